@@ -1,0 +1,56 @@
+"""Array types, and the decorator for compiled loops over them."""
+
+import base64
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import GetPydanticSchema
+from pydantic_core import core_schema
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile with numba on first use, and keep the result on disk if any cache folder is writable."""
+    try:
+        return _compile(function, cache=True)
+    except RuntimeError:
+        return _compile(function)
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a function that only kernels call. Leaving out its Python wrapper saves much compile time."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def leaf(function: _Function) -> _Function:
+    """An inner function that makes no array. It skips reference counting, which would cost more than its work."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def _compile(function: _Function, **options: bool) -> _Function:
+    import numba  # slow to import, and modules that only need the types above shouldn't pay for it
+
+    return cast(_Function, numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
+
+
+def _pack(array: Floats) -> dict[str, Any]:
+    return {"shape": array.shape, "data": base64.b64encode(array.astype("<f8", copy=False).tobytes()).decode()}
+
+
+def _unpack(packed: dict[str, Any]) -> Floats:
+    return np.frombuffer(base64.b64decode(packed["data"]), "<f8").reshape(packed["shape"]).copy()
+
+
+_PACKED = core_schema.no_info_after_validator_function(
+    _unpack, core_schema.dict_schema(), serialization=core_schema.plain_serializer_function_ser_schema(_pack)
+)
+
+# An array inside saved state. It is written as its bytes, so that a restart continues bit for bit.
+Stored = Annotated[Floats, GetPydanticSchema(lambda *_: _PACKED)]

@@ -1,0 +1,1 @@
+"""The layered queueing model: its description, its addresses, an analytic solver and a simulator."""

@@ -1,0 +1,170 @@
+"""A model laid out as arrays, and the addresses of its numbers.
+
+`Network.values` holds everything that can be set: inputs and parameters. The solver and the simulator take such a
+vector and give a vector of measurements. An address, `name.quantity`, is a place in one of the two.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, get_args
+
+import numpy as np
+
+from queuesight.arrays import Floats, Ints
+from queuesight.errors import InputError, unknown
+from queuesight.model import schema
+from queuesight.model.schema import Discipline, Model
+
+PS, FCFS, DELAY = range(3)
+UNLOADED, OPEN, CLOSED = range(3)
+
+INPUTS = ("cores", "replicas", "threads", "rate", "users")
+PARAMETERS = ("background", "demand", "delay", "think", "calls")
+MEASUREMENTS = ("busy", "utilization", "busy_threads", "latency", "throughput")
+DURATIONS = ("demand", "delay", "think", "latency")
+RANGES = {
+    "cores": (1e-3, schema.MAX_CORES),
+    "replicas": (1, schema.MAX_REPLICAS),
+    "threads": (1, schema.MAX_THREADS),
+    "rate": (0, schema.MAX_RATE),
+    "users": (0, schema.MAX_USERS),
+    "background": (0, schema.MAX_CORES),
+    "calls": (0, schema.MAX_CALLS),
+} | dict.fromkeys(DURATIONS, (0, 1e6))
+
+
+class Shape(NamedTuple):
+    """The part of a model that never varies. Tasks, and so entries, come before those they call."""
+
+    discipline: Ints  # by processor
+    processor: Ints  # by task
+    task: Ints  # by entry
+    load: Ints  # by entry: UNLOADED, OPEN or CLOSED
+    scv: Floats  # by entry
+    first_call: Ints  # entry e makes the calls first_call[e]:first_call[e + 1]
+    callee: Ints  # by call
+
+
+class Values(NamedTuple):
+    """A vector of values, cut by quantity."""
+
+    cores: Floats
+    replicas: Floats
+    background: Floats
+    threads: Floats
+    rate: Floats
+    users: Floats
+    demand: Floats
+    delay: Floats
+    think: Floats
+    calls: Floats
+
+
+class Slot(NamedTuple):
+    """What an address stands for."""
+
+    name: str
+    quantity: str
+    owner: int  # which processor, task or entry
+    place: int  # in the vector of values, or of measurements
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    processors: tuple[str, ...]
+    tasks: tuple[str, ...]
+    entries: tuple[str, ...]
+    shape: Shape
+    values: Floats
+    slots: Mapping[str, Slot]
+    spans: Mapping[str, slice]  # where each quantity lies in its vector
+
+    def addresses(self, *quantities: str) -> list[str]:
+        return [address for address, slot in self.slots.items() if slot.quantity in quantities]
+
+    def places(self, addresses: Iterable[str]) -> Ints:
+        return np.array([self.slots[address].place for address in addresses], dtype=np.int64)
+
+    def slot(self, address: str, quantities: tuple[str, ...], kind: str) -> Slot:
+        """Look up an address that a user gave where a `kind`, one of `quantities`, is expected."""
+        slot = self.slots.get(address)
+        if slot is not None and slot.quantity in quantities:
+            return slot
+        message = unknown(kind, address, self.addresses(*quantities))
+        raise InputError(message if slot is None else f"{address!r} is not a {kind}; {message.partition('; ')[2]}")
+
+    def with_values(self, changes: Mapping[str, float], base: Floats | None = None) -> Floats:
+        values = (self.values if base is None else base).copy()
+        for address, value in changes.items():
+            slot = self.slot(address, INPUTS + PARAMETERS, "value that can be set")
+            low, high = RANGES[slot.quantity]
+            if not low <= value <= high:
+                raise InputError(f"{address} must be between {low:g} and {high:g}, not {value:g}")
+            if slot.quantity in ("replicas", "threads") and value != round(value):
+                raise InputError(f"{address} must be a whole number, not {value:g}")
+            values[slot.place] = value
+        return values
+
+    def with_load(self, values: Floats, factor: float) -> Floats:
+        """`values` with every rate and population multiplied by `factor`."""
+        scaled = values.copy()
+        scaled[self.spans["rate"].start : self.spans["users"].stop] *= factor
+        return scaled
+
+    def named(self, measurements: Floats) -> dict[str, float]:
+        """A vector of measurements by address."""
+        return dict(zip(self.addresses(*MEASUREMENTS), measurements.tolist(), strict=True))
+
+    @cached_property
+    def closed_classes(self) -> int:
+        return int(np.sum(self.shape.load == CLOSED))
+
+    @cached_property
+    def hosts(self) -> Ints:
+        """The processor of each entry."""
+        return self.shape.processor[self.shape.task]
+
+
+def build_network(model: Model) -> Network:
+    tasks = {name: model.tasks[name] for name in model.task_order()}
+    entries = {name: entry for task in tasks.values() for name, entry in task.entries.items()}
+    processor_names, entry_names = list(model.processors), list(entries)
+    slots: dict[str, Slot] = {}
+    spans: dict[str, slice] = {}
+
+    values: list[float] = []
+    sections = (model.processors,) * 3 + (tasks,) + (entries,) * 5
+    for quantity, section in zip(Values._fields, sections, strict=False):
+        spans[quantity] = slice(len(values), len(values) + len(section))
+        for owner, (name, element) in enumerate(section.items()):
+            needs = {"rate": "rate", "users": "users", "think": "users"}.get(quantity)
+            if needs is None or getattr(element, needs) is not None:
+                slots[f"{name}.{quantity}"] = Slot(name, quantity, owner, len(values))
+            values.append(getattr(element, quantity) or (math.inf if quantity == "threads" else 0))
+    spans["calls"] = slice(len(values), None)
+    for owner, (name, entry) in enumerate(entries.items()):
+        for target, count in entry.calls.items():
+            slots[f"{name}.calls.{target}"] = Slot(name, "calls", owner, len(values))
+            values.append(count)
+
+    start = 0
+    for quantity, names in zip(MEASUREMENTS, (processor_names, processor_names, tasks, entries, entries), strict=True):
+        spans[quantity] = slice(start, start + len(names))
+        slots |= {f"{name}.{quantity}": Slot(name, quantity, i, start + i) for i, name in enumerate(names)}
+        start += len(names)
+
+    def ints(items: Iterable[int]) -> Ints:
+        return np.fromiter(items, dtype=np.int64)
+
+    shape = Shape(
+        discipline=ints(get_args(Discipline).index(p.discipline) for p in model.processors.values()),
+        processor=ints(processor_names.index(task.processor) for task in tasks.values()),
+        task=ints(t for t, task in enumerate(tasks.values()) for _ in task.entries),
+        load=ints(OPEN * (e.rate is not None) + CLOSED * (e.users is not None) for e in entries.values()),
+        scv=np.array([entry.scv for entry in entries.values()], dtype=float),
+        first_call=ints(np.cumsum([0] + [len(entry.calls) for entry in entries.values()])),
+        callee=ints(entry_names.index(target) for entry in entries.values() for target in entry.calls),
+    )
+    return Network(tuple(processor_names), tuple(tasks), tuple(entries), shape, np.array(values, float), slots, spans)

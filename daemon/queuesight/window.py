@@ -1,0 +1,20 @@
+"""What sources deliver: windows of signals, and single requests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Request(NamedTuple):
+    time: float  # of completion
+    entry: str
+    latency: float
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Means over the interval that ends at `time`, by address. A missing signal is absent."""
+
+    time: float
+    values: Mapping[str, float]
+    requests: tuple[Request, ...] = ()  # the latest of those it was folded from, if any

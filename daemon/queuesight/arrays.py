@@ -34,6 +34,24 @@ def leaf(function: _Function) -> _Function:
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def announce_compilation(say: Callable[[str], object]) -> None:
+    """Call `say` once, if a kernel turns out not to be in the cache."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                say("compiling the numerical core; this takes about half a minute, once")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
 def _compile(function: _Function, **options: bool) -> _Function:
     import numba  # slow to import, and modules that only need the types above shouldn't pay for it
 

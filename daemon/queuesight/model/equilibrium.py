@@ -129,7 +129,7 @@ def read_out(shape: Shape, v: Values, flow: Floats, times: Floats, out: Floats) 
 @kernel
 def solve_rows(shape: Shape, rows: Floats, measurements: Floats, times: Floats, strain: Floats) -> None:
     """Solve each row of values. By row and station, `strain` gets the share of capacity that the open load asks for,
-    and the share that all load would ask for if no user ever queued."""
+    and the share that all load takes."""
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
     for row in range(len(rows)):
         v = cut(shape, rows[row])
@@ -140,11 +140,9 @@ def solve_rows(shape: Shape, rows: Floats, measurements: Floats, times: Floats, 
         # Past a processor's knee the model is solved at the knee, and `_overload` goes on from there.
         overloaded = _throttle(shape, v, asked, v.background, KNEE, OPEN, outside)
         fixed = _busy(route(shape, v, layout, outside), processors) if overloaded else asked
-        unqueued = v.rate.copy()
         for e in range(entries):
             if shape.load[e] == CLOSED:
-                outside[e] = unqueued[e] = v.users[e] / (v.think[e] + layout.bare[e])
-        offered = route(shape, v, layout, unqueued)
+                outside[e] = v.users[e] / (v.think[e] + layout.bare[e])
 
         hints, studied = Hints(np.zeros((tasks + 2, processors + tasks)), np.zeros(processors + tasks)), False
         while True:
@@ -167,7 +165,7 @@ def solve_rows(shape: Shape, rows: Floats, measurements: Floats, times: Floats, 
                 times[row, part, e] = result[part, e]
         for s in range(processors + tasks):
             m = layout.servers[s]
-            for i, traffic in enumerate((opened, offered)):
+            for i, traffic in enumerate((opened, z.traffic)):
                 if s >= processors:
                     strain[row, i, s] = traffic.load[s] * z.curve[s, m] / (m + 1)
                 elif shape.discipline[s] != DELAY:

@@ -28,7 +28,11 @@ def run_events(
     each task, and the summed latency, completions and arrivals of each entry; and the request log."""
     windows, processors, tasks, entries = len(schedule), len(shape.discipline), len(shape.processor), len(shape.task)
     busy, held = np.zeros((windows, processors)), np.zeros((windows, tasks))
-    waited, completed, arrived = np.zeros((windows, entries)), np.zeros((windows, entries)), np.zeros((windows, entries))
+    waited, completed, arrived = (
+        np.zeros((windows, entries)),
+        np.zeros((windows, entries)),
+        np.zeros((windows, entries)),
+    )
     logged = [0.0][:0]
     width = 1
     for w in range(windows):

@@ -64,7 +64,9 @@ def lay_out(shape: Shape, v: Values) -> Layout:
             target = shape.task[callee]
             if counted[target] != t:
                 counted[target] = t
-                callers[target] += min(callers[t], v.threads[t]) * (1 if shape.processor[target] == p else v.replicas[p])
+                callers[target] += min(callers[t], v.threads[t]) * (
+                    1 if shape.processor[target] == p else v.replicas[p]
+                )
 
     for t in range(tasks):
         crowd[shape.processor[t]] += min(callers[t], v.threads[t])

@@ -6,16 +6,17 @@ vector and give a vector of measurements. An address, `name.quantity`, is a plac
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, get_args
 
 import numpy as np
 
 from queuesight.arrays import Floats, Ints
-from queuesight.errors import InputError, unknown
+from queuesight.errors import InputError, quoted, unknown
 from queuesight.model import schema
 from queuesight.model.schema import Discipline, Model
+from queuesight.settings import parse_duration
 
 PS, FCFS, DELAY = range(3)
 UNLOADED, OPEN, CLOSED = range(3)
@@ -80,9 +81,12 @@ class Network:
     values: Floats
     slots: Mapping[str, Slot]
     spans: Mapping[str, slice]  # where each quantity lies in its vector
+    _lists: dict[tuple[str, ...], tuple[str, ...]] = field(default_factory=dict)
 
-    def addresses(self, *quantities: str) -> list[str]:
-        return [address for address, slot in self.slots.items() if slot.quantity in quantities]
+    def addresses(self, *quantities: str) -> tuple[str, ...]:
+        if quantities not in self._lists:
+            self._lists[quantities] = tuple(a for a, slot in self.slots.items() if slot.quantity in quantities)
+        return self._lists[quantities]
 
     def places(self, addresses: Iterable[str]) -> Ints:
         return np.array([self.slots[address].place for address in addresses], dtype=np.int64)
@@ -125,6 +129,16 @@ class Network:
     def hosts(self) -> Ints:
         """The processor of each entry."""
         return self.shape.processor[self.shape.task]
+
+
+def parse_value(address: str, text: str) -> float:
+    """A number for `address`, with a unit if it is a time and a percent sign if it is a utilisation."""
+    if address.endswith((".demand", ".delay", ".think", ".latency")):
+        return parse_duration(text)
+    try:
+        return float(text[:-1]) / 100 if address.endswith(".utilization") and text.endswith("%") else float(text)
+    except ValueError:
+        raise InputError(f"{address} takes a plain number, not {quoted(text)}") from None
 
 
 def build_network(model: Model) -> Network:

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from queuesight.errors import SettingError, unknown
 from queuesight.settings import Duration, Name, Settings
 
-MAX_ENTRIES = 500
+MAX_ENTRIES = 1_000
 MAX_THREADS = 10_000
 MAX_USERS = 100_000
 MAX_REPLICAS = 1_000
@@ -58,7 +58,7 @@ class Model(Settings):
     def task_order(self) -> list[str]:
         """Task names, every caller before its callees."""
         owner = {entry: name for name, task in self.tasks.items() for entry in task.entries}
-        sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter({name: () for name in self.tasks})
+        sorter: graphlib.TopologicalSorter[str] = graphlib.TopologicalSorter(dict.fromkeys(self.tasks, ()))
         calls = {}
         for name, task in self.tasks.items():
             for entry_name, entry in task.entries.items():

@@ -1,5 +1,6 @@
 """A seeded discrete-event simulation of a layered model. It shares no formula with the solver."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,12 +21,12 @@ class Simulation:
     arrivals: Floats  # open arrivals a second, by window and entry
     log: Floats  # (completion, entry, latency) of each request from outside
 
-    def windows(self, start: float = 0, signals: list[str] | None = None) -> list[Window]:
+    def windows(self, start: float = 0, signals: Collection[str] | None = None) -> list[Window]:
         """What an exporter would report: measured rates, the other inputs that vary, and the measurements."""
         network = self.network
         inputs = self.schedule.copy()
         inputs[:, network.spans["rate"]] = self.arrivals
-        shown = network.addresses("rate") + [
+        shown = list(network.addresses("rate")) + [
             address
             for address in network.addresses("users", "cores", "replicas", "threads")
             if np.any(inputs[:, network.slots[address].place] != network.values[network.slots[address].place])

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from queuesight.arrays import Floats
+from queuesight.errors import InputError
 from queuesight.model.equilibrium import solve_rows
 from queuesight.model.network import Network
 from queuesight.model.product_form import refine
+
+MAX_EFFORT = 5e9  # multiplications in one pass over a model
 
 
 @dataclass(frozen=True)
@@ -20,16 +23,31 @@ class Solution:
 
     measurements: Floats
     times: Floats  # by entry: its latency; of that the wait for a thread; and the time on or waiting for its CPU
-    strain: Floats  # by resource, the share of capacity asked for: by open load; by all load, if no user queued
+    strain: Floats  # by resource, the share of its capacity: that open load asks for; that all load takes
 
     @property
     def stable(self) -> bool:
         return bool(self.strain[..., 0, :].max() < 1 - 1e-9)
 
 
-def resources(network: Network) -> list[str]:
+def resources(network: Network) -> tuple[str, ...]:
     """The address that sets the capacity of each resource, in the order of `Solution.strain`."""
     return network.addresses("cores", "threads")
+
+
+def check_effort(network: Network, values: Floats, limit: float) -> None:
+    """Refuse values that could take too long to solve: each group's jobs times the servers they might visit."""
+    threads, replicas = values[network.spans["threads"]], values[network.spans["replicas"]]
+    pools = np.nan_to_num(threads, posinf=0.0)
+    servers = pools * replicas[network.shape.processor]
+    cores = float(np.ceil(values[network.spans["cores"]]) @ replicas)
+    below = cores + servers.sum() - np.cumsum(servers)
+    effort = pools @ below + (values[network.spans["users"]].sum() + 1) * (cores + servers.sum())
+    if effort > limit:
+        raise InputError(
+            f"solving this could take {effort:.0e} operations, and the limit is {limit:.0e}; "
+            "use fewer users, threads or replicas, or leave `threads` out where a pool never fills"
+        )
 
 
 def solve(network: Network, values: Floats) -> Solution:

@@ -1,0 +1,1 @@
+"""Recursive estimation of the hidden parameters: an iterated EKF, and an IMM made of several."""

@@ -1,0 +1,151 @@
+"""The hypotheses among which the tracker chooses: the default set, or those of the configuration.
+
+The state is the tracked parameters x. If any mode follows a trend, x ← g x, their growth factors g come after them.
+A mode without a trend holds g at 1 with no variance, so that all can be mixed, as Zhang and others do.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, get_args
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from queuesight.arrays import Flags, Floats, Ints
+from queuesight.errors import InputError, SettingError, quoted, unknown
+from queuesight.model.network import INPUTS, PARAMETERS, Network, parse_value
+from queuesight.model.schema import Discipline, Scv
+from queuesight.tracking import kalman
+from queuesight.tracking.kalman import Gaussian
+from queuesight.tracking.settings import ModeSettings, Motion, TrackerSettings
+
+STEADY, MOVING, JUMP = 0.002, 0.05, 0.4  # the default modes' relative steps in one window
+MAX_SINGLES = 40  # with more parameters than this, a jump mode for each would cost too much
+SOJOURN = 100  # windows, for a configured mode that names none
+
+
+class Variant(NamedTuple):
+    """The model as one mode sees it."""
+
+    network: Network
+    places: Ints  # of the values that the mode sets
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Modes:
+    names: tuple[str, ...]  # several modes may share one
+    steps: Floats  # by mode and parameter: the standard deviation of one window's relative change
+    trending: Flags
+    trend_steps: Floats
+    switching: Floats
+    start: Floats  # probabilities
+    fixed_noise: Floats  # the variance of every measurement's logarithm, or 0 to use the learned noise
+    noisy: Flags  # does the mode distrust the window?
+    leaping: Flags  # does it allow a change as large as the window suggests?
+    variants: tuple[Variant, ...]
+    variant_of: Ints
+
+    @property
+    def size(self) -> int:
+        """Of the state."""
+        return int(self.steps.shape[1] * (2 if self.trending.any() else 1))
+
+
+def move(states: Gaussian, modes: Modes, scale: Floats) -> Gaussian:
+    """Each mode's process model over one window. Steps are relative to `scale`, by parameter."""
+    count, size = len(scale), modes.size
+    level, trend = np.arange(count), np.arange(count, size)
+    noise = np.zeros_like(states.covariance)
+    noise[:, level, level] = (modes.steps * scale) ** 2
+    if size == count:
+        return Gaussian(states.mean, states.covariance + noise)
+    trending = modes.trending[:, None]
+    values, growth = states.mean[:, :count], np.where(trending, states.mean[:, count:], 1.0)
+    jacobian = np.zeros_like(noise)
+    jacobian[:, level, level], jacobian[:, level, trend], jacobian[:, trend, trend] = (
+        growth,
+        values * trending,
+        trending,
+    )
+    noise[:, trend, trend] = (modes.trend_steps[:, None] * trending) ** 2
+    return kalman.predict(states, np.hstack([growth * values, growth]), jacobian, noise)
+
+
+def vary(network: Network, changes: dict[str, str]) -> Variant:
+    """Apply a mode's `set`, which beside any address takes `PROCESSOR.discipline` and `ENTRY.scv`."""
+    discipline, scv, numbers = network.shape.discipline.copy(), network.shape.scv.copy(), {}
+    valid = [f"{p}.discipline" for p in network.processors] + [f"{e}.scv" for e in network.entries]
+    valid += network.addresses(*INPUTS, *PARAMETERS)
+    for address, text in changes.items():
+        name, _, quantity = address.rpartition(".")
+        try:
+            if address not in valid:
+                raise InputError(unknown("address", address, valid))
+            if quantity == "discipline":
+                if text not in get_args(Discipline):
+                    raise InputError(unknown("discipline", text, get_args(Discipline)))
+                discipline[network.processors.index(name)] = get_args(Discipline).index(text)
+            elif quantity == "scv":
+                scv[network.entries.index(name)] = TypeAdapter(Scv).validate_python(text)
+            else:
+                numbers[address] = parse_value(address, text)
+                network.with_values(numbers)
+        except ValidationError:
+            raise SettingError((address,), f"an scv is a number from 0 to 100, not {quoted(text)}") from None
+        except InputError as error:
+            raise SettingError((address,), str(error)) from None
+    varied = replace(network, shape=network.shape._replace(discipline=discipline, scv=scv))
+    return Variant(varied, network.places(numbers), np.array(list(numbers.values()), dtype=float))
+
+
+def build_modes(network: Network, parameters: int, settings: TrackerSettings, window: float) -> Modes:
+    # A mean over a longer time is less noisy in proportion (Zheng and others, equation 8).
+    noise_scale = (settings.rfac_window or settings.sliding or window) / (settings.sliding or window)
+    if settings.type == "imm" and not settings.modes:
+        return _default_modes(network, parameters, (settings.rfac or 0.0) ** 2 * noise_scale)
+
+    named = settings.modes or {"ekf": ModeSettings(**{key: getattr(settings, key) for key in Motion.model_fields})}
+    modes = list(named.values())
+    leave = np.array([min(window / mode.sojourn, 1.0) if mode.sojourn else 1 / SOJOURN for mode in modes])
+    switching = np.repeat(leave[:, None] / max(len(modes) - 1, 1), len(modes), axis=1)
+    np.fill_diagonal(switching, 1 - leave if len(modes) > 1 else 1)
+    fixed = np.array([(mode.rfac or settings.rfac or 0.0) ** 2 * noise_scale for mode in modes])
+    distinct = [mode.set for m, mode in enumerate(modes) if all(mode.set != other.set for other in modes[:m])]
+    return Modes(
+        names=tuple(named),
+        steps=np.array([[mode.qfac] * parameters for mode in modes]),
+        trending=np.array([mode.process == "ar1" for mode in modes]),
+        trend_steps=np.array([mode.trend_qfac for mode in modes]),
+        switching=switching,
+        start=np.full(len(modes), 1 / len(modes)),
+        fixed_noise=fixed,
+        noisy=np.zeros(len(modes), np.bool_),
+        leaping=np.zeros(len(modes), np.bool_),
+        variants=tuple(vary(network, changes) for changes in distinct),
+        variant_of=np.array([distinct.index(mode.set) for mode in modes]),
+    )
+
+
+def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Modes:
+    """Nothing changes; all drifts; the window is noisy; all leaps; or, as after a release, one parameter jumps."""
+    singles = np.eye(parameters) if parameters <= MAX_SINGLES else np.ones((1, parameters))
+    every = np.ones(parameters)
+    steps = np.vstack([STEADY * every, MOVING * every, STEADY * every, JUMP * every, STEADY + JUMP * singles])
+    entering = [0.0, 0.001, 0.01, 0.002] + [0.02 / len(singles)] * len(singles)
+    switching = np.tile(entering, (len(steps), 1))
+    # A change in mid-window shows in two, and a spike comes back, so one jump makes the next likelier.
+    np.fill_diagonal(switching, [0.0, 0.7, 0.15] + [0.2] * (1 + len(singles)))
+    switching[:, 0] = 1 - switching.sum(axis=1)
+    return Modes(
+        names=("steady", "moving", "noisy") + ("jump",) * (1 + len(singles)),
+        steps=steps,
+        trending=np.zeros(len(steps), np.bool_),
+        trend_steps=np.zeros(len(steps)),
+        switching=switching,
+        start=switching[0],
+        fixed_noise=np.full(len(steps), fixed_noise),
+        noisy=np.arange(len(steps)) == 2,
+        leaping=np.arange(len(steps)) == 3,
+        variants=(vary(network, {}),),
+        variant_of=np.zeros(len(steps), np.int64),
+    )

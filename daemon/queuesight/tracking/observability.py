@@ -1,0 +1,81 @@
+"""Which parameters a set of signals can determine, before any data is seen.
+
+For parameters that drift, the rank test of Zhang and others (equation 24) comes down to the rank of the measurement
+Jacobians stacked over the windows. Here the windows are a few seeded loads of different size and mix.
+"""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from queuesight.arrays import Floats
+from queuesight.model.network import MEASUREMENTS, Network
+from queuesight.model.readings import bounds_of, first_guesses
+from queuesight.model.solver import solve
+from queuesight.tracking.modes import vary
+from queuesight.tracking.sensor import Sensor
+
+WEAKEST = 0.02  # an effect counts if, after the other parameters have imitated it, this share of it is left
+UNSEEN = 1e-6
+
+
+def sensitivities(network: Network, parameters: Sequence[str], *, mix_varies: bool = True) -> Floats:
+    """By load, measurement and parameter: d log measurement / d log parameter."""
+    rng, places, guesses = np.random.default_rng(0), network.places(parameters), first_guesses(network, parameters)
+    loads = network.places(network.addresses("rate", "users"))
+    values = network.values.copy()
+    values[places], values[loads] = guesses, np.where(values[loads] > 0, values[loads], 1.0)
+    # A first guess may overload the model or leave it idle, and neither shows how queues respond.
+    strain = max(float(solve(network, values).strain.max()), 1e-9)
+    values = network.with_load(values, min(0.4 / strain, 2.0 if network.closed_classes else np.inf))
+    stack = []
+    for size in np.linspace(0.4, 1.4, max(6, min(len(loads) + 2, 24))):
+        varied = values.copy()
+        varied[loads] *= size * (rng.uniform(0.5, 1.3, len(loads)) if mix_varies else 1.0)
+        sensor = Sensor(vary(network, {}), varied, places, bounds_of(network, parameters), guesses)
+        stack.append(sensor.probe(guesses)[0].jacobian * guesses)
+    return np.array(stack)
+
+
+def _distinct(effect: Floats, others: Floats) -> bool:
+    size = float(np.linalg.norm(effect))
+    others = others / np.maximum(np.linalg.norm(others, axis=0), UNSEEN)
+    left = effect - others @ np.linalg.lstsq(others, effect, rcond=1e-3)[0]
+    return size > UNSEEN and float(np.linalg.norm(left)) > WEAKEST * size
+
+
+def _stacked(network: Network, stack: Floats, signals: Collection[str]) -> Floats:
+    measured = network.places(a for a in network.addresses(*MEASUREMENTS) if a in signals)
+    return stack[:, measured].reshape(-1, stack.shape[2])
+
+
+def determined(network: Network, stack: Floats, signals: Collection[str]) -> list[bool]:
+    """For each parameter of a stack of `sensitivities`, whether the signals tell it from all the others."""
+    jacobian = _stacked(network, stack, signals)
+    return [_distinct(jacobian[:, i], np.delete(jacobian, i, axis=1)) for i in range(jacobian.shape[1])]
+
+
+def _callee(network: Network, calls: str) -> str:
+    return calls.removeprefix(network.slots[calls].name + ".calls.")
+
+
+def choose(network: Network, signals: Collection[str]) -> list[str]:
+    """What to track when the configuration doesn't say."""
+    watched = [f"{p}.busy" in signals or f"{p}.utilization" in signals for p in network.processors]
+    on_watched = [entry for entry, host in zip(network.entries, network.hosts, strict=True) if watched[host]]
+    # Demands that only a sum reveals are all tracked, or a change in any would be blamed on the first.
+    chosen = [f"{entry}.demand" for entry in on_watched]
+    candidates = [address for address in network.addresses("demand") if address not in chosen]
+    candidates += network.addresses("think")
+    candidates += [a for a in network.addresses("calls") if _callee(network, a) + ".throughput" in signals]
+    # With no CPU figure, a delay and a demand look the same until queues form.
+    candidates += [f"{entry}.delay" for entry in on_watched if f"{entry}.latency" in signals]
+    candidates += [f"{p}.background" for p, seen in zip(network.processors, watched, strict=True) if seen]
+
+    parameters = chosen + candidates
+    jacobian = _stacked(network, sensitivities(network, parameters), signals)
+    kept = list(range(len(chosen)))
+    for i in range(len(chosen), len(parameters)):
+        if _distinct(jacobian[:, i], jacobian[:, kept]):
+            kept.append(i)
+    return [parameters[i] for i in kept]

@@ -1,0 +1,249 @@
+"""One window through the filter: predict it, weigh its signals, update, and learn the noise.
+
+Measurements are compared as logarithms, so that one setting suits every scale. Parameters are kept as they are. CPU
+and latency are close to plain sums of them, and between logarithms the line of equally good splits of a sum would
+bend, which a filter mistakes for information about the split.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.arrays import Flags, Floats, Ints, Stored
+from queuesight.model.network import Network
+from queuesight.model.readings import (
+    FIRST_GUESS,
+    GUESS_SPREAD,
+    STEP,
+    Reading,
+    bounds_of,
+    first_guesses,
+    sampling_variance,
+)
+from queuesight.tracking import imm, kalman
+from queuesight.tracking.imm import Bank
+from queuesight.tracking.kalman import Gaussian, Tangent
+from queuesight.tracking.modes import build_modes, move
+from queuesight.tracking.noise import Noise, covariance_of, learn, select
+from queuesight.tracking.sensor import Sensor, restrict
+from queuesight.tracking.settings import TrackerSettings
+
+MISSING_INPUT = 1.0  # the relative standard deviation of a rate that had to be carried forward
+USELESS = 9.0  # a signal whose logarithm has a larger variance than this is left out
+SMALL = 0.05  # a parameter below this share of its reach changes as if it were that large
+NOISY, WILD = 5.0, 0.3  # a noisy window's deviation is this many times the usual, but at most this much more
+TRANSIENT = 0.15  # the share of a change that its first window leaves in doubt
+TREND_LIMIT = 2.0  # the largest growth factor a window
+
+
+@dataclass(frozen=True)
+class Belief:
+    """All that the tracker remembers."""
+
+    bank: Bank
+    noise: Noise
+    reach: Stored  # by parameter: the size at which it would make up all of some signal; 0 until it has shown in one
+
+
+class Step(NamedTuple):
+    belief: Belief
+    predicted: Floats  # every measurement, before this window's were seen
+    deviation: dict[str, float]  # the noise of the logarithm of each signal that was used
+
+
+class Tracker:
+    def __init__(self, network: Network, tracked: Sequence[str], settings: TrackerSettings, window: float) -> None:
+        self.network, self.tracked, self.settings = network, tuple(tracked), settings
+        self.seconds = settings.sliding or window
+        self.places = network.places(tracked)
+        self.guesses = first_guesses(network, tracked)
+        self._background = np.array([network.slots[address].quantity == "background" for address in tracked])
+        self._typical = (
+            np.array([FIRST_GUESS[network.slots[address].quantity] for address in tracked]) + self._background
+        )
+        self.bounds = bounds_of(network, tracked)
+        self.modes = build_modes(network, len(tracked), settings, window)
+        trends = self.modes.size - len(tracked)
+        self._floor = np.append(self.bounds[0], [1 / TREND_LIMIT] * trends)
+        self._ceiling = np.append(self.bounds[1], [TREND_LIMIT] * trends)
+
+    def start(self) -> Belief:
+        guess = Gaussian(self.guesses, np.diag((GUESS_SPREAD * self.guesses) ** 2))
+        return Belief(self.seed(guess), Noise(), np.zeros(len(self.tracked)))
+
+    def seed(self, estimate: Gaussian) -> Bank:
+        """Start every mode from one estimate of the parameters, with no trend."""
+        modes, size, count = len(self.modes.names), self.modes.size, len(self.tracked)
+        mean, covariance = np.ones((modes, size)), np.zeros((modes, size, size))
+        mean[:, :count], covariance[:, :count, :count] = np.clip(estimate.mean, *self.bounds), estimate.covariance
+        return Bank(Gaussian(mean, covariance), self.modes.start)
+
+    def recover(self, belief: Belief) -> Belief:
+        """Keep the estimates, but none of the matrices, in which a loss of numerical health may be hiding."""
+        mean = self._mean(belief.bank)
+        mean = np.where(np.isfinite(mean), mean, self.guesses)
+        return Belief(self.seed(Gaussian(mean, np.diag((mean / 2) ** 2))), Noise(), np.nan_to_num(belief.reach))
+
+    def knowledge(self, belief: Belief) -> Gaussian:
+        """The estimate, in which a parameter that no signal has shown yet could be anything."""
+        estimate = self.estimate(belief)
+        return Gaussian(estimate.mean, estimate.covariance + np.diag((1e3 * estimate.mean * (belief.reach == 0)) ** 2))
+
+    def estimate(self, belief: Belief) -> Gaussian:
+        combined, count = imm.combine(belief.bank), len(self.tracked)
+        return Gaussian(combined.mean[:count], combined.covariance[:count, :count])
+
+    def mode_probabilities(self, belief: Belief) -> dict[str, float]:
+        named = dict.fromkeys(self.modes.names, 0.0)
+        for name, probability in zip(self.modes.names, belief.bank.probabilities.tolist(), strict=True):
+            named[name] += probability
+        return named
+
+    def ahead(self, belief: Belief, values: Floats, windows: int = 0) -> tuple[Network, Floats]:
+        """The likeliest model, and `values` with the parameters that are expected so many windows on."""
+        bank = belief.bank
+        sensor = self._sensor(int(np.bincount(self.modes.variant_of, bank.probabilities).argmax()), values, belief)
+        if self.modes.trending.any():  # nothing else moves the mean
+            for _ in range(min(windows, 100)):
+                bank = self._predict(bank, belief.reach)
+        return sensor.variant.network, sensor.values_at(bank.probabilities @ bank.states.mean)
+
+    def step(self, belief: Belief, reading: Reading, doubted: Ints) -> Step:
+        """`doubted` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
+        modes, prior = self.modes, self._predict(belief.bank, belief.reach)
+        sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(modes.variants))]
+        tangents, variance, effect = self._look(prior, sensors, doubted)
+        predicted = prior.probabilities @ np.exp(tangents.value)
+        seen = reading.places[np.isfinite(variance[reading.places])]
+        fresh = (belief.reach == 0) & (self._reach(tangents.jacobian[0, seen], self._mean(prior)) > 0)
+        if fresh.any():
+            prior = self._acquire(prior, sensors[0], reading, fresh, np.isfinite(variance[reading.places]))
+            tangents, variance, effect = self._look(prior, sensors, doubted)
+
+        usable = variance[reading.places] < USELESS
+        if not usable.any():
+            return Step(
+                replace(belief, bank=self._tidy(self._predict(belief.bank, belief.reach), belief.reach)), predicted, {}
+            )
+        signals = tuple(signal for signal, keep in zip(reading.signals, usable, strict=True) if keep)
+        places = reading.places[usable]
+        deviation, noise = np.sqrt(variance[places]), belief.noise
+        if not set(signals) <= set(noise.signals):
+            noise = select(noise, tuple(sorted({*noise.signals, *signals})))
+        rows = noise.rows(signals)
+        covariance = (
+            self._noise_by_mode(covariance_of(noise, rows, deviation)) + effect[:, places].T @ effect[:, places]
+        )
+        typical = np.diagonal(covariance[prior.probabilities.argmax()])
+        # The logarithm of a noisy mean is too low by half its variance.
+        measured = reading.logs[usable] + np.minimum(np.minimum(typical, deviation**2), 1.0) / 2
+
+        # A Gaussian has no tail for a change of a hundred times, so one mode is made as wide as the surprise.
+        surprise = np.exp(min(np.abs(measured - tangents.value[0, places]).max(), 8.0))
+        level = np.arange(len(self.tracked))
+        for mode in np.flatnonzero(modes.leaping):
+            prior.states.covariance[mode, level, level] += (2 * surprise * self._scale(prior, belief.reach)) ** 2
+
+        def linearize(mode: int, state: Floats) -> Tangent:
+            return restrict(sensors[modes.variant_of[mode]].probe(state)[0], places)
+
+        bank, used = imm.update(
+            prior, measured, covariance, restrict(tangents, places), linearize, self.settings.iterations, self._floor
+        )
+        if not modes.fixed_noise.all() and not len(doubted):
+            noise = learn(noise, rows, deviation, _residual_square(bank, used, measured))
+        if modes.leaping.any():
+            # The window of a change also holds some of the old system, and the queues it left.
+            moved = bank.states.mean - prior.states.mean
+            blur = TRANSIENT * np.clip(moved, -bank.states.mean, bank.states.mean)
+            bank.states.covariance[:] += blur[:, :, None] * blur[:, None, :]
+        reach = self._reach(used.jacobian[bank.probabilities.argmax()], self._mean(bank))
+        reach = np.where(reach > 0, reach, belief.reach)
+        spread = dict(zip(signals, np.sqrt(typical).tolist(), strict=True))
+        return Step(Belief(self._tidy(bank, reach), noise, reach), predicted, spread)
+
+    def _sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
+        return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.reach)
+
+    def _mean(self, bank: Bank) -> Floats:
+        return np.asarray(bank.probabilities @ bank.states.mean[:, : len(self.tracked)])
+
+    def _predict(self, bank: Bank, reach: Floats) -> Bank:
+        mixed = imm.mix(bank, self.modes.switching)
+        return Bank(move(mixed.states, self.modes, self._scale(bank, reach)), mixed.probabilities)
+
+    def _scale(self, bank: Bank, reach: Floats) -> Floats:
+        return np.maximum(self._mean(bank), SMALL * reach)
+
+    def _noise_by_mode(self, learned: Floats) -> Floats:
+        fixed = self.modes.fixed_noise[:, None, None]
+        noise = np.where(fixed > 0, fixed * np.eye(len(learned)), learned)
+        for mode in np.flatnonzero(self.modes.noisy):
+            wider = np.minimum(NOISY, 1 + WILD / np.sqrt(noise[mode].diagonal()))
+            noise[mode] *= np.outer(wider, wider)
+        return noise
+
+    def _look(self, prior: Bank, sensors: list[Sensor], doubted: Ints) -> tuple[Tangent, Floats, Floats]:
+        """Each mode's tangent; each measurement's sampling variance; and each doubted input's effect on each."""
+        point = prior.probabilities @ prior.states.mean
+        values = sensors[0].values_at(point)
+        nudged = [self.network.with_load(values, 1 + STEP)]
+        nudged += [values * (1 + STEP * (np.arange(len(values)) == place)) for place in doubted]
+        first, probed = sensors[0].probe(point, nudged)
+        by_variant = [first] + [sensor.probe(point)[0] for sensor in sensors[1:]]
+        return (
+            Tangent(*(np.array(parts)[self.modes.variant_of] for parts in zip(*by_variant, strict=True))),
+            sampling_variance(self.network, values, np.exp(first.value), probed[0], self.seconds),
+            (np.log(probed[1:] + 1e-30) - first.value) * (MISSING_INPUT / STEP),
+        )
+
+    def _reach(self, jacobian: Floats, mean: Floats) -> Floats:
+        steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
+        # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
+        most = 100 * np.maximum(mean, self._typical)
+        return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
+
+    def _acquire(self, prior: Bank, sensor: Sensor, reading: Reading, fresh: Flags, usable: Flags) -> Bank:
+        """Scale the guesses of parameters that show in a signal for the first time. Logarithms suit this search."""
+        known = imm.combine(prior)
+        count, places = len(self.tracked), reading.places[usable]
+        mean, covariance = known.mean[:count].copy(), known.covariance[:count, :count].copy()
+
+        def linearize(logs: Floats) -> Tangent:
+            mean[fresh] = np.clip(np.exp(logs), self.bounds[0][fresh], self.bounds[1][fresh])
+            tangent = restrict(sensor.probe(mean)[0], places)
+            return Tangent(logs, tangent.value, tangent.jacobian[:, fresh] * mean[fresh])
+
+        guess = Gaussian(np.log(mean[fresh]), GUESS_SPREAD**2 * np.eye(fresh.sum()))
+        floor = np.log(self.bounds[0][fresh])
+        fit = kalman.iterate(guess, reading.logs[usable], 0.1**2 * np.eye(len(places)), linearize, 60, floor, 1.0)
+        mean[fresh] = np.clip(np.exp(fit.posterior.mean), self.bounds[0][fresh], self.bounds[1][fresh])
+        reach = np.maximum(self._reach(sensor.probe(mean)[0].jacobian[places], mean), mean)[fresh]
+        spread = reach / 2
+        # Steady traffic can't tell background from demand, and most services do most of their work for requests.
+        spread = np.where(
+            self._background[fresh], np.minimum(spread, np.maximum(GUESS_SPREAD * mean[fresh], SMALL * reach)), spread
+        )
+        covariance[fresh, :] = covariance[:, fresh] = 0
+        covariance[fresh, fresh] = spread**2
+        return Bank(self.seed(Gaussian(mean, covariance)).states, prior.probabilities)
+
+    def _tidy(self, bank: Bank, reach: Floats) -> Bank:
+        """Keep estimates in bounds, and no direction less certain than at the start, however long it goes unseen."""
+        mean, covariance = np.clip(bank.states.mean, self._floor, self._ceiling), bank.states.covariance
+        limit = np.ones(self.modes.size)
+        limit[: len(reach)] = np.where(reach > 0, reach, GUESS_SPREAD * self.guesses)
+        wide = (np.diagonal(covariance, axis1=1, axis2=2) > 2 * limit**2).any(axis=1)
+        if wide.any():
+            sizes, axes = np.linalg.eigh(covariance[wide] / np.outer(limit, limit))
+            covariance = covariance.copy()
+            covariance[wide] = (axes * np.clip(sizes, 1e-14, 1)[:, None, :]) @ axes.mT * np.outer(limit, limit)
+        return Bank(Gaussian(mean, covariance), bank.probabilities)
+
+
+def _residual_square(bank: Bank, used: Tangent, measured: Floats) -> Floats:
+    residual = measured - used.value - kalman.apply(used.jacobian, bank.states.mean - used.point)
+    squares = residual[:, :, None] * residual[:, None, :] + used.jacobian @ bank.states.covariance @ used.jacobian.mT
+    return np.asarray(np.tensordot(bank.probabilities, squares, 1))

@@ -1,0 +1,1 @@
+"""Batch estimators, one a file, behind the interface in `problem`."""

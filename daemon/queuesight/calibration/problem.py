@@ -1,0 +1,104 @@
+"""The interface of every batch estimator: it takes a `Problem`, and returns an `Estimate` or raises `Unsuitable`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from queuesight.arrays import Floats
+from queuesight.errors import InputError
+from queuesight.model.network import Network
+from queuesight.model.readings import read
+from queuesight.model.solver import solve
+from queuesight.window import Request, Window
+
+UNJUDGED_NOISE = 0.05  # relative; assumed where too few residuals are left to tell
+
+
+class Unsuitable(InputError):
+    """The method can't use this data or model. The message says what is missing."""
+
+
+class OutOfTime(Exception):
+    pass
+
+
+def never() -> bool:
+    return False
+
+
+@dataclass(frozen=True)
+class Problem:
+    network: Network
+    tracked: tuple[str, ...]
+    values: Floats  # the model's, with the best present guess of each tracked parameter
+    windows: Sequence[Window]  # screened
+    seconds: float  # the length of one
+    requests: Sequence[Request] = ()
+    deviation: Mapping[str, float] = field(default_factory=dict)  # the noise of each signal's logarithm, where known
+    expired: Callable[[], bool] = never
+    infer_servers: bool = False
+
+    def check_time(self) -> None:
+        if self.expired():
+            raise OutOfTime("its time budget ran out")
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        inputs = np.empty((len(self.windows), len(self.values)))
+        measured = np.full((len(self.windows), self.network.spans["throughput"].stop), np.nan)
+        for i, window in enumerate(self.windows):
+            reading = read(self.network, window.values, self.values)
+            inputs[i], measured[i, reading.places] = reading.values, np.exp(reading.logs)
+        return inputs, measured
+
+    @property
+    def inputs(self) -> Floats:
+        """The model's values in each window."""
+        return self._table[0]
+
+    @property
+    def measured(self) -> Floats:
+        """The vector of measurements in each window, with NaN for those missing."""
+        return self._table[1]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    method: str
+    parameters: tuple[str, ...]  # those of the tracked that the method estimates
+    values: Floats
+    covariance: Floats
+    outliers: tuple[float, ...] = ()  # times of the windows that were left out
+    notes: tuple[str, ...] = ()
+    servers: Mapping[str, int] = field(default_factory=dict)  # by processor, where they were inferred
+    ranges: tuple[Floats, Floats] | None = None  # where the method has better bounds than its covariance gives
+
+    def interval(self) -> tuple[Floats, Floats]:
+        """For 95%."""
+        if self.ranges:
+            return self.ranges
+        margin = 1.96 * np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        return np.maximum(self.values - margin, 0), self.values + margin
+
+
+def error_of(estimate: Estimate, problem: Problem) -> float | None:
+    """How well the layered model with these values fits the windows: the mean relative error over the signals."""
+    step = max(len(problem.windows) // 500, 1)
+    rows, measured = problem.inputs[::step].copy(), problem.measured[::step]
+    seen = np.isfinite(measured).any(axis=0)
+    if not seen.any():
+        return None
+    rows[:, problem.network.places(estimate.parameters)] = estimate.values
+    gaps = np.abs(np.log((solve(problem.network, rows).measurements + 1e-30) / measured))[:, seen]
+    return float(np.expm1(np.nanmean(np.minimum(gaps, 2), axis=0).mean()))
+
+
+def linear_covariance(jacobian: Floats, residuals: Floats, reach: Floats) -> Floats:
+    """Of a least-squares fit. A direction that the data leaves open gets the size of `reach`, the most each could be."""
+    scaled = jacobian * reach
+    spare = len(residuals) - np.linalg.matrix_rank(scaled, tol=1e-9 * np.abs(scaled).max())
+    variance = float(residuals @ residuals) / spare if spare >= 3 else UNJUDGED_NOISE**2
+    variance = max(variance, 1e-10)
+    return np.asarray(np.linalg.inv(scaled.T @ scaled / variance + np.eye(len(reach))) * np.outer(reach, reach))

@@ -1,0 +1,1 @@
+"""What is made of the estimates: screening, drift, recalibration, forecasts and capacity."""

@@ -1,0 +1,44 @@
+"""Make a calibration problem of a whole recording."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+
+from queuesight.analysis.screening import Memory, screen
+from queuesight.calibration.problem import Problem
+from queuesight.errors import InputError
+from queuesight.model.network import Network
+from queuesight.model.readings import first_guesses
+from queuesight.window import Request, Window
+
+MAX_WINDOWS = 20_000  # the latest
+MAX_REQUESTS = 1_000_000
+
+
+def gather(
+    network: Network,
+    parameters_for: Callable[[frozenset[str]], tuple[str, ...]],
+    windows: Iterable[Window],
+    requests: Iterable[Request],
+    seconds: float,
+) -> tuple[Problem, list[float]]:
+    """Also returns the times of windows that had an impossible reading."""
+    sizes: dict[str, float] = {}
+    kept: deque[Window] = deque(maxlen=MAX_WINDOWS)
+    faulty, signals = [], set[str]()
+    for window in windows:
+        # Rows may be separate experiments, so none is a spike beside the last; only sizes carry over.
+        screened = screen(network, window.values, Memory(sizes), seconds)
+        sizes = {
+            a: v for a, v in screened.memory.accepted.items() if a in network.addresses("cores", "replicas", "threads")
+        }
+        faulty += [window.time] * any(cause != "nan" for cause in screened.rejected.values())
+        kept.append(Window(window.time, sizes | screened.signals))
+        signals |= screened.signals.keys()
+    loads = signals.intersection(network.addresses("rate", "users"))
+    tracked = parameters_for(frozenset(signals))
+    if not tracked:
+        raise InputError("nothing can be fitted: no column is a latency, CPU, busy threads or a throughput")
+    values = network.values.copy()
+    values[network.places(tracked)] = first_guesses(network, tracked)
+    complete = [window for window in kept if loads <= window.values.keys()]
+    return Problem(network, tracked, values, complete, seconds, list(deque(requests, MAX_REQUESTS))), faulty

@@ -1,0 +1,74 @@
+"""What the tracked model says of now and of each horizon."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from queuesight.analysis import forecast
+from queuesight.analysis.capacity import Headroom, Held, Limits, headroom, hold_replicas
+from queuesight.arrays import Floats
+from queuesight.model.network import RANGES
+from queuesight.model.solver import Solution, solve
+from queuesight.settings import PositiveDuration, Settings, format_duration
+from queuesight.tracking.tracker import Belief, Tracker
+
+NOW = "0s"
+
+
+class CapacitySettings(Settings):
+    horizons: Annotated[tuple[PositiveDuration, ...], Field(max_length=8)] = (600.0,)
+    utilization: float = Field(0.8, gt=0, le=1)
+
+
+@dataclass(frozen=True)
+class Horizon:
+    load: dict[str, float]
+    predicted: dict[str, float]
+    stable: bool
+    replicas: dict[str, int] | None  # None while warming up, or if no number would meet the objectives
+
+
+@dataclass(frozen=True)
+class Outlook:
+    horizons: dict[str, Horizon]
+    headroom: Headroom
+    held: dict[str, Held]
+
+
+def look_ahead(
+    tracker: Tracker,
+    belief: Belief,
+    inputs: Floats,
+    present: Solution,
+    forecaster: forecast.Forecaster,
+    window: float,
+    horizons: tuple[float, ...],
+    limits: Limits,
+    held: Mapping[str, Held] | None,
+) -> Outlook:
+    """`held` is the replica counts of the last window by horizon, or None to plan none yet."""
+    addresses = tracker.network.addresses("rate", "users")
+    places = tracker.network.places(addresses)
+    most = [RANGES[tracker.network.slots[address].quantity][1] for address in addresses]
+    views, holding, room = {}, {}, Headroom(None, None)
+    for seconds in (0.0, *horizons):
+        label = format_duration(seconds)
+        network, values = tracker.ahead(belief, inputs, round(seconds / window))
+        if seconds:
+            values[places] = np.minimum(forecast.predict(forecaster, seconds, window), most)
+        else:
+            room = headroom(network, values, present, limits)
+        solution = solve(network, values) if seconds else present
+        count = None if held is None else hold_replicas(network, values, solution, limits, held.get(label))
+        if count:
+            holding[label] = count
+        views[label] = Horizon(
+            load=dict(zip(addresses, values[places].tolist(), strict=True)),
+            predicted=network.named(solution.measurements),
+            stable=solution.stable,
+            replicas=dict(zip(network.processors, count.replicas, strict=True)) if count else None,
+        )
+    return Outlook(views, room, holding)

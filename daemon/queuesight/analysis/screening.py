@@ -1,0 +1,90 @@
+"""Keep bad readings away from the tracker, and say why each was dropped."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, RANGES, Network
+
+CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
+OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are enforced loosely
+SPIKE = 30.0  # a measurement that changes by this factor has to be seen twice
+LOAD_SPIKE = 10.0  # and so has a number of requests or users
+FEW = 10.0  # added to those numbers, since small ones jump by chance
+
+
+@dataclass(frozen=True)
+class Memory:
+    accepted: dict[str, float] = field(default_factory=dict)  # the last good value of each signal
+    held: dict[str, float] = field(default_factory=dict)  # spikes in the last window, waiting for a second
+
+
+class Screened(NamedTuple):
+    signals: dict[str, float]
+    rejected: dict[str, str]  # address -> cause
+    memory: Memory
+    load_suspect: bool  # then no measurement of the window can be interpreted
+
+
+def _fault(network: Network, address: str, value: float, known: Mapping[str, float]) -> str | None:
+    name, quantity, owner, _ = network.slots[address]
+    if not math.isfinite(value):
+        return "nan" if math.isnan(value) else "infinite"
+    if value < 0:
+        return "negative"
+    if value == 0:
+        return None if quantity in ("rate", "users") else "zero"
+    low, high = RANGES.get(quantity, (0, 1e9))
+    if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
+        high = OVER_CAPACITY
+        for factor in ("cores", "replicas") if quantity == "busy" else ():
+            high *= known.get(f"{name}.{factor}", network.values[network.slots[f"{name}.{factor}"].place])
+    return None if low <= value <= high else "impossible"
+
+
+def _leaps(quantity: str, before: float, after: float, seconds: float) -> bool:
+    if quantity in ("rate", "users", "throughput"):
+        count = 1.0 if quantity == "users" else seconds
+        before, after, limit = before * count + FEW, after * count + FEW, LOAD_SPIKE
+    elif quantity in ("busy", "utilization"):
+        return before > SPIKE * after  # upwards, the cores are the limit
+    else:
+        limit = SPIKE
+    return after > limit * before or before > limit * after
+
+
+def screen(network: Network, values: Mapping[str, float], memory: Memory, seconds: float) -> Screened:
+    given = dict(values)
+    for rate in network.addresses("rate"):  # an open entry that nothing calls completes what arrives
+        throughput = rate.removesuffix("rate") + "throughput"
+        called = network.slots[rate].owner in network.shape.callee if throughput in given else True
+        if not called and rate not in given and rate not in memory.held:
+            given[rate] = given.pop(throughput)
+
+    signals, rejected, held, accepted, suspect = {}, {}, {}, dict(memory.accepted), False
+    for kind in (INPUTS, MEASUREMENTS):  # inputs first: they say how much CPU is possible
+        idle = kind is MEASUREMENTS and _idle(network, signals)
+        for address, value in given.items():
+            name, quantity = network.slots[address][:2]
+            if quantity not in kind:
+                continue
+            cause = _fault(network, address, value, accepted)
+            if cause in ("nan", "zero") and kind is MEASUREMENTS and (idle or signals.get(f"{name}.rate") == 0):
+                continue  # no requests, so nothing to measure
+            if cause is None and address in accepted and _leaps(quantity, accepted[address], value, seconds):
+                confirmed = address in memory.held and (memory.held[address] > accepted[address]) == (
+                    value > accepted[address]
+                )
+                if not confirmed:
+                    cause, held[address] = "spike", value
+            if cause is None:
+                signals[address] = accepted[address] = round(value) if quantity in ("replicas", "threads") else value
+            else:
+                rejected[address] = cause
+                suspect |= cause == "spike" and quantity in ("rate", "users")
+    return Screened(signals, rejected, Memory(accepted, held), suspect)
+
+
+def _idle(network: Network, inputs: Mapping[str, float]) -> bool:
+    return all(inputs.get(address) == 0 for address in network.addresses("rate", "users"))

@@ -1,0 +1,79 @@
+"""The whole answer for one set of values, as `solve` and the API give it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.analysis.capacity import Limits, fewest_replicas, headroom
+from queuesight.arrays import Floats
+from queuesight.errors import InputError, quoted
+from queuesight.model.network import INPUTS, PARAMETERS, RANGES, Network, parse_value
+from queuesight.model.solver import MAX_EFFORT, check_effort, resources, solve
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """Where an entry's latency goes, in seconds."""
+
+    thread_wait: float
+    cpu: float
+    cpu_wait: float
+    delay: float
+    calls: float
+
+
+@dataclass(frozen=True)
+class Answer:
+    predicted: dict[str, float]
+    stable: bool
+    headroom: float | None
+    bottleneck: str | None
+    saturated: list[str]  # resources that open load asks too much of
+    replicas: dict[str, int] | None  # the fewest that meet the objectives
+    breakdown: dict[str, Breakdown]
+
+
+def parse_changes(network: Network, assignments: Iterable[str]) -> dict[str, float]:
+    changes = {}
+    for assignment in assignments:
+        address, equals, text = (part.strip() for part in assignment.rpartition("="))
+        if not equals:
+            raise InputError(f"expected ADDRESS=VALUE, such as db.cores=4, not {quoted(assignment)}")
+        network.slot(address, INPUTS + PARAMETERS, "value that can be set")
+        changes[address] = parse_value(address, text)
+    return changes
+
+
+def scenario(
+    network: Network, values: Floats, assignments: Iterable[str], load: float, effort: float = MAX_EFFORT
+) -> Floats:
+    """`values` after `ADDRESS=VALUE` assignments, and then with all load multiplied."""
+    if not 0 <= load <= 1e6:
+        raise InputError(f"the load factor must be between 0 and a million, not {load:g}")
+    values = network.with_load(network.with_values(parse_changes(network, assignments), values), load)
+    for quantity in ("rate", "users"):
+        if values[network.spans[quantity]].max() > RANGES[quantity][1]:
+            raise InputError(f"that load takes an entry's {quantity} past the limit of {RANGES[quantity][1]:,.0f}")
+    check_effort(network, values, effort)
+    return values
+
+
+def answer(network: Network, values: Floats, limits: Limits) -> Answer:
+    solution = solve(network, values)
+    room, counts = headroom(network, values, solution, limits), fewest_replicas(network, values, solution, limits)
+    latency, thread_wait, on_cpu = solution.times
+    demand, delay = values[network.spans["demand"]], values[network.spans["delay"]]
+    parts = [thread_wait, demand, on_cpu - demand, delay, latency - thread_wait - on_cpu - delay]
+    each = np.maximum(parts, 0).round(10).T.tolist()
+    return Answer(
+        predicted={address: round(value, 10) for address, value in network.named(solution.measurements).items()},
+        stable=solution.stable,
+        headroom=room.factor,
+        bottleneck=room.bottleneck,
+        saturated=[
+            name for name, strain in zip(resources(network), solution.strain[0], strict=True) if strain >= 1 - 1e-9
+        ],
+        replicas=dict(zip(network.processors, counts, strict=True)) if counts else None,
+        breakdown={entry: Breakdown(*row) for entry, row in zip(network.entries, each, strict=True)},
+    )

@@ -1,0 +1,44 @@
+"""Things that happen to a service, and the words for them."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+
+@dataclass(frozen=True)
+class Event:
+    time: float
+    kind: str  # baseline, drift, drift_cleared, drift_accepted, recalibration or restart
+    subject: str | None = None  # a parameter, or a processor's cost
+    before: float | None = None
+    after: float | None = None
+    since: float | None = None
+    outcome: str | None = None
+    detail: str = ""
+
+
+def amount(address: str, value: float) -> str:
+    """A value in the unit that suits its address."""
+    quantity = "calls" if ".calls." in address else address.rpartition(".")[2]
+    if quantity in ("demand", "delay", "think", "latency"):
+        return f"{value:.3g} s" if value >= 0.9995 else f"{round(value * 1e3, 4):.3g} ms"
+    if quantity == "utilization":
+        return f"{value:.0%}"
+    unit = {"background": " cores", "busy": " cores", "cost": " cores", "rate": "/s", "throughput": "/s"}
+    return (f"{value:,.0f}" if value >= 999.5 else f"{round(value, 5):.3g}") + unit.get(quantity, "")
+
+
+def moment(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%d %H:%M:%SZ")
+
+
+def describe(event: Event) -> str:
+    if event.subject is None or event.before is None or event.after is None:
+        return event.detail
+    before, after = amount(event.subject, event.before), amount(event.subject, event.after)
+    if event.kind == "drift_cleared":
+        return f"{event.subject} is back at {after}, near its baseline of {before}"
+    if event.kind == "drift_accepted":
+        return f"{event.subject} has a new baseline of {after}, in place of {before}"
+    verb, ratio = "rose" if event.after > event.before else "fell", event.after / event.before
+    change = f" ({ratio - 1:+.0%})" if ratio < 100 else ""
+    return f"{event.subject} {verb} from {before} to {after}{change}, since {moment(event.since or event.time)}"

@@ -1,0 +1,63 @@
+"""All that a monitor remembers. Its JSON form is what the state store keeps, so a change here needs a migration."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from queuesight.analysis.capacity import Held
+from queuesight.analysis.drift import Drift
+from queuesight.analysis.forecast import Forecaster
+from queuesight.analysis.recalibration import Pending
+from queuesight.analysis.screening import Memory
+from queuesight.tracking.imm import combine
+from queuesight.tracking.kalman import Gaussian
+from queuesight.tracking.tracker import Belief, Tracker
+from queuesight.window import Request, Window
+
+
+@dataclass(frozen=True)
+class State:
+    time: float | None = None  # of the last window
+    tracked: tuple[str, ...] = ()
+    belief: Belief | None = None  # None until there is something to track
+    memory: Memory = field(default_factory=Memory)
+    informative: int = 0  # windows with traffic so far
+    sliding: tuple[Window, ...] = ()
+    requests: tuple[Request, ...] = ()
+    pending: Pending | None = None
+    calm_until: float = 0.0  # no recalibration starts before this
+    drift: Drift | None = None  # None while warming up
+    forecaster: Forecaster | None = None
+    loads: tuple[str, ...] = ()  # what that forecasts
+    held: dict[str, Held] = field(default_factory=dict)
+
+
+STATE = TypeAdapter(State)
+
+
+def carry_over(state: State, tracker: Tracker) -> State:
+    """Fit a state to another tracker. Parameters that remain keep their estimate and baseline."""
+    belief = tracker.start()
+    if state.belief is None:
+        return replace(state, tracked=tracker.tracked, belief=belief)
+    new = [i for i, address in enumerate(tracker.tracked) if address in state.tracked]
+    old = [state.tracked.index(tracker.tracked[i]) for i in new]
+
+    def merged(known: Gaussian, vagueness: float) -> Gaussian:
+        guess = tracker.estimate(belief)
+        mean, covariance = guess.mean.copy(), guess.covariance * vagueness**2
+        mean[new], covariance[np.ix_(new, new)] = known.mean[old], known.covariance[np.ix_(old, old)]
+        return Gaussian(mean, covariance)
+
+    reach = belief.reach.copy()
+    reach[new] = state.belief.reach[old]
+    # The baseline of a new parameter is a guess, and must agree with whatever it turns out to be.
+    subjects = {*tracker.tracked, *(f"{name}.cost" for name in tracker.network.processors)}
+    drift = state.drift and Drift(
+        merged(state.drift.baseline, 1e3), {s: watch for s, watch in state.drift.watches.items() if s in subjects}
+    )
+    bank = tracker.seed(merged(combine(state.belief.bank), 1.0))
+    return replace(
+        state, tracked=tracker.tracked, belief=Belief(bank, state.belief.noise, reach), drift=drift, pending=None
+    )

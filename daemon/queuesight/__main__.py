@@ -1,0 +1,3 @@
+from queuesight.cli import main
+
+main()

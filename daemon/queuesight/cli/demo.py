@@ -1,0 +1,48 @@
+from typing import Annotated
+
+import typer
+
+from queuesight.cli.options import Listen
+from queuesight.cli.output import expect_numerics
+
+
+def demo(
+    listen: Listen = None,
+    speed: Annotated[float, typer.Option(min=5, max=10_000, help="Times faster than real time.")] = 60,
+) -> None:
+    """Run the daemon on a simulated shop, which meets a traffic surge and then a slow release."""
+    import asyncio
+    from datetime import datetime
+    from functools import partial
+
+    from queuesight import logs
+    from queuesight.demo.story import SERVICE, demo_config, play
+    from queuesight.events import describe
+    from queuesight.report import Report
+    from queuesight.runtime import daemon
+    from queuesight.runtime.engine import Engine
+    from queuesight.runtime.shards import Shard
+    from queuesight.web.server import serve
+
+    def tell(time: float, message: str) -> None:
+        print(f"{datetime.fromtimestamp(time):%H:%M:%S}  {message}", flush=True)
+
+    def on_report(report: Report) -> None:
+        for event in report.events:
+            tell(event.time, f"  queuesight: {describe(event)}")
+        if report.headroom and (report.events or report.time % 600 == 0) and not report.warming_up:
+            tell(report.time, f"  queuesight: headroom is {report.headroom:.1f}×, and {report.bottleneck} gives first")
+
+    async def job(engine: Engine) -> None:
+        def on_ready() -> None:
+            engine.on_report = on_report
+            print(f"Open {engine.url}#{SERVICE}   (gauges: {engine.url}metrics)")
+            print(f"The shop's clock now runs {speed:g} times faster than yours. Ctrl-C stops it.\n", flush=True)
+
+        print("Playing the history of a three-tier shop...", flush=True)
+        await play(engine, speed, tell, on_ready)
+
+    logs.configure("error")
+    expect_numerics()
+    config = demo_config()
+    asyncio.run(daemon.run(config, Shard(), partial(serve, listen=listen or config.listen), job))

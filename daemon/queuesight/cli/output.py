@@ -1,0 +1,36 @@
+"""Results to standard output; all else to standard error."""
+
+import sys
+from collections.abc import Iterable, Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+
+def note(message: str) -> None:
+    print(f"queuesight: {message}", file=sys.stderr)
+
+
+def expect_numerics() -> None:
+    from queuesight.arrays import announce_compilation
+
+    announce_compilation(note)
+
+
+def print_json(data: object) -> None:
+    from pydantic_core import to_json
+
+    print(to_json(data, inf_nan_mode="null", indent=2).decode())
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> None:
+    """The columns after the first `text_columns` are numbers. Cells are never read as markup."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for i, heading in enumerate(headings):
+        table.add_column(Text(heading), justify="left" if i < text_columns else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    print()

@@ -1,0 +1,34 @@
+from typing import Annotated
+
+import typer
+
+from queuesight.cli.options import ConfigFile, Listen, LogLevel
+
+
+def run(
+    config_file: ConfigFile,
+    listen: Listen = None,
+    shard: Annotated[str, typer.Option(metavar="I/N", help="Track share I of N, counting from 0.")] = "0/1",
+    log_level: LogLevel = LogLevel.info,
+) -> None:
+    """Run the daemon. SIGHUP reloads the configuration, and SIGTERM stops it."""
+    import asyncio
+    import signal
+    from functools import partial
+
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+
+    from queuesight import logs
+    from queuesight.arrays import announce_compilation
+    from queuesight.config.loading import load_config
+    from queuesight.config.schema import RunnableConfig
+    from queuesight.runtime import daemon
+    from queuesight.runtime.shards import parse_shard
+    from queuesight.web.server import serve
+
+    logs.configure(log_level)
+    config = load_config(config_file, RunnableConfig)
+    config.check_secrets()
+    announce_compilation(lambda message: logs.log.info("compiling", message=message))
+    server = partial(serve, listen=listen or config.listen)
+    asyncio.run(daemon.run(config, parse_shard(shard), server, partial(daemon.follow_sources, config_file)))

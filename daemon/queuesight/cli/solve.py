@@ -1,0 +1,114 @@
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from queuesight.cli.options import Assignments, ConfigFile, Format, Load, OutputFormat, ServiceName
+from queuesight.cli.output import expect_numerics, print_json, print_table
+from queuesight.errors import InputError
+
+if TYPE_CHECKING:
+    from queuesight.analysis.what_if import Answer
+    from queuesight.arrays import Floats
+    from queuesight.config.schema import Config
+    from queuesight.model.network import Network
+    from queuesight.service import Service
+
+
+def solve(
+    config_file: ConfigFile,
+    folder: Annotated[
+        Path | None, typer.Argument(help="With --state: the state folder, if not the configured one.")
+    ] = None,
+    assignments: Assignments = None,
+    load: Load = 1.0,
+    state: Annotated[
+        bool, typer.Option("--state", help="Start from the daemon's tracked parameters and latest load.")
+    ] = False,
+    service: ServiceName = None,
+    output: OutputFormat = Format.table,
+) -> None:
+    """Answer what-if and capacity questions with the model."""
+    from queuesight.analysis.what_if import answer, scenario
+    from queuesight.config.loading import load_config
+
+    config = load_config(config_file)
+    if folder and not state:
+        raise InputError(f"unexpected argument {folder}; a state folder goes after --state")
+    fleet = (service or "").partition("/")[0]
+    name = fleet if state and service not in config.services and fleet in config.services else config.pick(service)
+    settings = config.services[name]
+    expect_numerics()
+    network, values = (
+        _tracked(config, name, service or name, folder) if state else (settings.network, settings.network.values)
+    )
+    values = scenario(network, values, assignments or (), load)
+    result = answer(network, values, settings.limits)
+    if output is Format.json:
+        print_json(result)
+    else:
+        _print(settings, values, result)
+
+
+def _tracked(config: Config, service: str, member: str, folder: Path | None) -> tuple[Network, Floats]:
+    from queuesight.runtime.member import fingerprint_of, restore_monitor
+    from queuesight.runtime.store import read_row
+
+    folder = folder or config.state
+    if folder is None:
+        raise InputError("this configuration keeps no state; set `state` to a folder")
+    row = read_row(folder, member)
+    if row is None:
+        hint = "; name a member, as in --service FLEET/LABEL" if config.services[service].each else ""
+        raise InputError(f"the state in {folder} has nothing on {member!r} yet{hint}")
+    return restore_monitor(config, row, fingerprint_of(config, service)).model()
+
+
+def _print(service: Service, values: Floats, result: Answer) -> None:
+    from queuesight.events import amount
+
+    network, predicted = service.network, result.predicted
+
+    def seconds(value: float | None) -> str:
+        return amount(".latency", value) if value and value >= 5e-7 else "-"
+
+    rows = []
+    for entry, parts in result.breakdown.items():
+        latency, objective = predicted[f"{entry}.latency"], service.objectives.get(f"{entry}.latency")
+        times = [seconds(latency), seconds(objective), *map(seconds, vars(parts).values())]
+        rows.append([entry, amount(".rate", predicted[f"{entry}.throughput"]), *(times if result.stable else [])])
+    timing = ["latency", "objective", "thread wait", "CPU", "CPU wait", "delay", "in calls"]
+    print_table(["entry", "throughput", *(timing if result.stable else [])], rows)
+
+    def given(address: str) -> str:
+        return f"{values[network.slots[address].place]:g}".replace("inf", "unlimited")
+
+    needed = result.replicas or {}
+    print_table(
+        ["processor", "cores", "replicas", "utilization", "replicas needed"],
+        [
+            [
+                p,
+                given(f"{p}.cores"),
+                given(f"{p}.replicas"),
+                f"{predicted[f'{p}.utilization']:.0%}",
+                str(needed.get(p, "-")),
+            ]
+            for p in network.processors
+        ],
+    )
+    if result.stable:
+        print_table(
+            ["task", "threads", "busy"],
+            [[t, given(f"{t}.threads"), f"{predicted[f'{t}.busy_threads']:.3g}"] for t in network.tasks],
+        )
+    else:
+        print(f"Unstable: the load asks more of {result.bottleneck} than there is, so queues grow without bound.")
+    if result.headroom is None:
+        print("No load would reach a limit.")
+    elif result.headroom == 0:
+        print("No load is low enough: an objective is broken, or a processor full, even with no requests.")
+    else:
+        print(f"Headroom {result.headroom:.3g}× the load; {result.bottleneck} gives first.")

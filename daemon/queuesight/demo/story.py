@@ -1,0 +1,64 @@
+"""What happens to the shop, and playing it into the daemon faster than real time."""
+
+import asyncio
+import itertools
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+
+from queuesight.config.loading import parse_config
+from queuesight.config.schema import Config
+from queuesight.model.network import Network
+from queuesight.model.simulator import simulate
+from queuesight.runtime.daemon import in_background
+from queuesight.runtime.engine import Engine
+from queuesight.window import Window
+
+SERVICE = "shop"
+HISTORY = 80  # windows that are played before the daemon is ready
+CYCLE = 240  # windows, after which the story repeats
+SURGE, RELEASE = range(15, 45), range(65, 185)
+CHAPTERS = {
+    SURGE.start: "A campaign brings 70% more traffic. No request costs more, so no drift should be reported.",
+    SURGE.stop: "The campaign ends.",
+    RELEASE.start: "A database release makes each query cost 45% more CPU.",
+    RELEASE.stop: "The release is rolled back.",
+}
+# The configuration holds only first guesses at these.
+TRUTH = {"browse.demand": 0.008, "checkout.demand": 0.016, "catalog.demand": 0.012, "order.demand": 0.03}
+TRUTH |= {"query.demand": 0.008, "write.demand": 0.014, "checkout.delay": 0.04}
+
+
+def demo_config() -> Config:
+    return parse_config(files("queuesight.demo").joinpath("shop.yaml").read_text(), Path("shop.yaml"))
+
+
+def _window(network: Network, number: int, start: float, length: float) -> Window:
+    """Number 0 is the first after the history."""
+    chapter = number % CYCLE if number >= 0 else -1
+    load = (1 + 0.12 * math.sin(number / 17)) * (1.7 if chapter in SURGE else 1.0)
+    changes = TRUTH | {"browse.rate": 40 * load, "checkout.rate": 12 * load * (1 + 0.3 * math.sin(number / 7))}
+    changes["query.demand"] *= 1.45 if chapter in RELEASE else 1.0
+    simulation = simulate(network, np.array([network.with_values(changes)]), length, seed=number + HISTORY)
+    return simulation.windows(start + number * length, network.addresses("rate", "latency", "busy"))[0]
+
+
+async def play(engine: Engine, speed: float, tell: Callable[[float, str], None], on_ready: Callable[[], None]) -> None:
+    network, length = engine.config.services[SERVICE].network, engine.config.window
+    start = time.time() // length * length
+    for number in itertools.count(-HISTORY):
+        if number == 0:
+            engine.ready = True
+            on_ready()
+        if number >= 0:
+            await asyncio.sleep(length / speed)
+            if number % CYCLE in CHAPTERS:
+                tell(start + number * length, CHAPTERS[number % CYCLE])
+        window = await in_background(partial(_window, network, number, start, length))
+        await engine.deliver(SERVICE, (), window, time.time())
+        await engine.idle()

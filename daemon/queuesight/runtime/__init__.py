@@ -1,0 +1,1 @@
+"""The running daemon: its tasks, its members and their stored state."""

@@ -1,0 +1,110 @@
+"""The daemon's life: listen, load, follow the sources, reload on SIGHUP, and stop cleanly on SIGTERM."""
+
+import asyncio
+import contextlib
+import os
+import signal
+import threading
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import AbstractAsyncContextManager, closing
+from pathlib import Path
+from typing import Any
+
+from queuesight.config.loading import load_config
+from queuesight.config.schema import Config, RunnableConfig
+from queuesight.errors import InputError
+from queuesight.logs import log
+from queuesight.runtime.engine import Engine
+from queuesight.runtime.feeds import Feeds
+from queuesight.runtime.shards import Shard
+from queuesight.runtime.store import Store
+
+DRAIN = 5.0  # seconds to finish queued windows when stopping
+
+Server = Callable[[Engine], AbstractAsyncContextManager[str]]  # gives its URL
+Job = Callable[[Engine], Coroutine[Any, Any, None]]
+
+
+async def run(config: Config, shard: Shard, server: Server, job: Job) -> None:
+    """Serve, and once the state is loaded do `job`, until told to stop."""
+    stop = asyncio.Event()
+    loop = asyncio.get_running_loop()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stop.set)
+
+    folder = config.state and (config.state / f"shard-{shard.index}" if shard.count > 1 else config.state)
+    with closing(Store(folder)) as store, closing(Engine(config, store, shard)) as engine:
+        async with server(engine) as engine.url:
+            stopping = asyncio.create_task(stop.wait())
+            loading = in_background(engine.load)
+            await asyncio.wait([stopping, loading], return_when=asyncio.FIRST_COMPLETED)
+            if not loading.done():
+                log.info("stopped")
+                os._exit(0)  # the compiler can't be interrupted, and nothing has been taken in yet
+            loading.result()
+            working = asyncio.create_task(job(engine))
+            await asyncio.wait([stopping, working], return_when=asyncio.FIRST_COMPLETED)
+            engine.ready = False
+            working.cancel()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(DRAIN):
+                    await asyncio.wait([working])
+                    await engine.idle()
+            if working.done() and not working.cancelled():
+                working.result()
+    log.info("stopped")
+
+
+def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:
+    """Like `asyncio.to_thread`, but the process needn't wait for it to exit."""
+    outcome: Future[Any] = Future()
+
+    def attempt() -> None:
+        outcome.set_running_or_notify_cancel()
+        try:
+            outcome.set_result(work())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return asyncio.wrap_future(outcome)
+
+
+async def follow_sources(path: Path, engine: Engine) -> None:
+    hangup, feeds = asyncio.Event(), Feeds(engine)
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+    try:
+        await feeds.update()
+        engine.ready = True
+        log.info(
+            "ready",
+            services=len(engine.config.services),
+            restored=sum(m.report is not None for m in engine.members.values()),
+        )
+        while True:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(hangup.wait(), min(engine.config.fleet.expire_after / 4, 30))
+            if hangup.is_set():
+                hangup.clear()
+                await _reload(path, engine, feeds)
+            await engine.expire()
+    finally:
+        await feeds.close()
+
+
+async def _reload(path: Path, engine: Engine, feeds: Feeds) -> None:
+    try:
+        config = await asyncio.to_thread(load_config, path, RunnableConfig)
+        config.check_secrets()
+    except InputError as error:
+        engine.reloaded = False
+        log.error("reload_failed", error=str(error), action="the running configuration stays in force")
+        return
+    for key in ("listen", "state"):
+        if getattr(config, key) != getattr(engine.config, key):
+            log.warning("restart_needed", key=key)
+    await engine.reconfigure(config)
+    await feeds.update()
+    engine.reloaded = True
+    log.info("reloaded", services=len(config.services))

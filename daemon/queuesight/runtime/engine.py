@@ -1,0 +1,194 @@
+"""Holds the members, and runs their windows off the event loop, each member's in order."""
+
+import asyncio
+import json
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from queuesight.config.schema import Config
+from queuesight.logs import log
+from queuesight.model.solver import solve
+from queuesight.monitor import Monitor
+from queuesight.report import Report
+from queuesight.runtime.health import Health
+from queuesight.runtime.member import Arrival, Member, fingerprint_of, member_name
+from queuesight.runtime.shards import Shard
+from queuesight.runtime.store import Store
+from queuesight.sources.sink import Labels
+from queuesight.window import Window
+
+MAX_QUEUED = 20_000  # windows; sources wait for room
+MAX_NAME = 500  # characters in the name of a member
+ORPHAN_LIFE = 7 * 86_400  # seconds that the state of a service outlives its configuration
+
+
+class Engine:
+    """The `Sink` of every source."""
+
+    def __init__(self, config: Config, store: Store, shard: Shard) -> None:
+        self.config, self.store, self.shard = config, store, shard
+        self.members: dict[str, Member] = {}
+        self.health = Health()
+        self.refused: Counter[str] = Counter()  # windows of members past the cap, by service
+        self.ready, self.reloaded, self.url = False, True, ""
+        self.on_report: Callable[[Report], None] = lambda _: None
+        self._fingerprints: dict[str, str] = {}
+        self._workers: dict[str, asyncio.Task[None]] = {}
+        self._room = asyncio.Semaphore(MAX_QUEUED)
+        self._stopping = threading.Event()
+        # Recalibrations get threads of their own, so that no other member's window waits for one.
+        self._steps = ThreadPoolExecutor(1, "step")
+        self._recalibrations = ThreadPoolExecutor(8, "recalibrate")
+
+    def load(self) -> None:
+        """Bring back what was stored, and compile the solver. This blocks."""
+        self._fingerprints = {name: fingerprint_of(self.config, name) for name in self.config.services}
+        self.members = self._restored(self.config, self._fingerprints, {})
+        _warm_up(self.config)
+        self.members = self._completed(self.config, self._fingerprints, self.members)
+
+    async def reconfigure(self, config: Config) -> None:
+        def prepare() -> tuple[dict[str, str], dict[str, Member]]:
+            fingerprints = {name: fingerprint_of(config, name) for name in config.services}
+            _warm_up(config)
+            return fingerprints, self._completed(config, fingerprints, self._restored(config, fingerprints, present))
+
+        present = dict(self.members)
+        fingerprints, members = await asyncio.to_thread(prepare)
+        # Members may have joined a fleet meanwhile.
+        members |= {name: m for name, m in self.members.items() if _fits(config, m.service, len(m.labels))}
+        self.members = {name: m for name, m in members.items() if _fits(config, m.service, len(m.labels))}
+        self.config, self._fingerprints = config, fingerprints
+        for member in list(self.members.values()):
+            await asyncio.to_thread(member.reconfigure, config, fingerprints[member.service])
+
+    async def deliver(self, service: str, labels: Labels, window: Window, seen: float) -> None:
+        member = self._member(service, labels)
+        if member is None:
+            return
+        rewind = time.time() < member.seen - 2 * member.monitor.window and not member.inbox
+        if member.times and window.time <= member.times[-1] and not rewind:
+            member.counts["windows"]["duplicate" if window.time in member.times else "late"] += 1
+            return
+        await self._room.acquire()
+        member.seen = min(member.seen, time.time()) if rewind else member.seen
+        member.times.append(window.time)
+        member.inbox.append(Arrival(window, seen, rewind))
+        if member.name not in self._workers:
+            self._workers[member.name] = asyncio.create_task(self._work(member))
+
+    def last_time(self, service: str, labels: Labels) -> float | None:
+        member = self.members.get(member_name(service, labels))
+        return member.times[-1] if member and member.times else None
+
+    def resume_time(self, service: str) -> float | None:
+        return min((m.times[-1] for m in self.members.values() if m.service == service and m.times), default=None)
+
+    def count(self, service: str, labels: Labels, outcome: str) -> None:
+        if member := self.members.get(member_name(service, labels)):
+            member.counts["windows"][outcome] += 1
+
+    def is_stale(self, member: Member) -> bool:
+        limit = self.config.stale_limit(member.service) if member.service in self.config.services else 0.0
+        return time.time() - member.seen > limit
+
+    async def expire(self) -> None:
+        """Drop fleet members that have gone quiet. While their source is down, nobody can tell."""
+        life = self.config.fleet.expire_after
+        for member in [m for m in self.members.values() if m.labels and not m.inbox]:
+            listening = (
+                member.service in self.config.services
+                and self.health.up_for(self.config.source_of(member.service)) > life
+            )
+            if listening and not member.inbox and time.time() - max(member.seen, member.created) > life:
+                self.members.pop(member.name, None)
+                log.info("member_expired", service=member.name)
+                await asyncio.get_running_loop().run_in_executor(self._steps, self.store.forget, member.name)
+
+    async def idle(self) -> None:
+        """Wait until every queued window is done."""
+        while self._workers:
+            await asyncio.wait(list(self._workers.values()))
+
+    def close(self) -> None:
+        self._stopping.set()
+        for worker in self._workers.values():
+            worker.cancel()
+        for threads in (self._steps, self._recalibrations):
+            threads.shutdown(cancel_futures=True)
+
+    def _member(self, service: str, labels: Labels) -> Member | None:
+        name = member_name(service, labels)
+        if name in self.members:
+            return self.members[name]
+        if not _fits(self.config, service, len(labels)) or not self.shard.owns(name):
+            return None
+        if len(self.members) >= self.config.fleet.max_members or len(name) > MAX_NAME or not name.isprintable():
+            self.refused[service] += 1
+            if self.health.worth_saying(f"{service} is full"):
+                problem = "fleet.max_members is reached, or its labels are too long or not printable"
+                log.warning("member_refused", service=service, member=name[:MAX_NAME], error=problem)
+            return None
+        member = self.members[name] = _new_member(self.config, service, labels, self._fingerprints[service])
+        return member
+
+    async def _work(self, member: Member) -> None:
+        loop = asyncio.get_running_loop()
+        while member.inbox:
+            threads = self._recalibrations if member.monitor.recalibrates_next else self._steps
+            try:
+                if self.members.get(member.name) is member:
+                    job = (member.inbox[0], self.store, self.config.history, self._stopping)
+                    if report := await loop.run_in_executor(threads, member.advance, *job):
+                        self.on_report(report)
+            except Exception:  # a defect that one service's data brings out must not stop the others
+                member.counts["windows"]["failed"] += 1
+                if self.health.worth_saying(f"{member.name} failed"):
+                    log.exception("window_failed", service=member.name)
+            member.inbox.popleft()
+            self._room.release()
+        del self._workers[member.name]
+
+    def _restored(self, config: Config, fingerprints: dict[str, str], present: dict[str, Member]) -> dict[str, Member]:
+        members, copy = dict(present), None
+        for row in self.store.rows():
+            try:
+                if not _fits(config, row.service, len(json.loads(row.labels))) or not self.shard.owns(row.name):
+                    if row.name not in present and time.time() - row.seen > ORPHAN_LIFE:
+                        self.store.forget(row.name)
+                elif row.name not in members:
+                    members[row.name] = Member.restore(config, row, fingerprints[row.service])
+            except (ValueError, LookupError, TypeError) as error:
+                copy = copy or self.store.keep_copy()
+                log.error(
+                    "state_damaged",
+                    service=row.name,
+                    error=type(error).__name__,
+                    set_aside=str(copy),
+                    action="starting afresh",
+                )
+        return members
+
+    def _completed(self, config: Config, fingerprints: dict[str, str], members: dict[str, Member]) -> dict[str, Member]:
+        plain = (name for name, service in config.services.items() if not service.each and self.shard.owns(name))
+        return {
+            name: _new_member(config, name, (), fingerprints[name]) for name in plain if name not in members
+        } | members
+
+
+def _fits(config: Config, service: str, labels: int) -> bool:
+    return service in config.services and len(config.services[service].each) == labels
+
+
+def _new_member(config: Config, service: str, labels: Labels, fingerprint: str) -> Member:
+    monitor = Monitor(member_name(service, labels), config.services[service], config.window_of(service))
+    return Member(service, labels, monitor, fingerprint)
+
+
+def _warm_up(config: Config) -> None:
+    for name, service in config.services.items():
+        solve(service.network, service.network.values)
+        Monitor(name, service, config.window_of(name))  # chooses what to track, which a fleet's members then share

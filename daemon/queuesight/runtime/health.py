@@ -1,0 +1,49 @@
+"""How the sources are doing. A lasting fault is counted every time, and logged now and then."""
+
+import time
+from collections import Counter
+from collections.abc import Mapping
+
+from queuesight.logs import log
+
+QUIET = 60.0  # seconds before the same message is logged again
+CHATTY = 50  # messages in that time, of all kinds together
+
+
+class Health:
+    def __init__(self) -> None:
+        self.up_since: dict[str, float | None] = {}  # by source; None while it is down
+        self.last_error: dict[str, str] = {}
+        self.errors: Counter[tuple[str, str]] = Counter()  # by source and cause
+        self.faults: dict[str, Mapping[str, tuple[str, str]]] = {}  # by service and signal: cause and message
+        self._said: dict[str, float] = {}
+
+    def source_up(self, source: str) -> None:
+        if self.up_since.get(source) is None:
+            log.info("source_up", source=source)
+            self.up_since[source] = time.monotonic()
+
+    def source_error(self, source: str, cause: str, message: str, *, down: bool) -> None:
+        self.errors[source, cause] += 1
+        if down:
+            self.up_since[source], self.last_error[source] = None, message
+        if self.worth_saying(f"{source} {message}"):
+            log.warning("source_down" if down else "source_error", source=source, cause=cause, error=message)
+
+    def signal_faults(self, service: str, faults: Mapping[str, tuple[str, str]]) -> None:
+        for address, (cause, message) in faults.items():
+            if self.faults.get(service, {}).get(address, ("",))[0] != cause:
+                log.warning("signal_error", service=service, signal=address, cause=cause, error=message)
+        self.faults[service] = faults
+
+    def up_for(self, source: str | None) -> float:
+        since = self.up_since.get(source or "")
+        return 0.0 if since is None else time.monotonic() - since
+
+    def worth_saying(self, message: str) -> bool:
+        now = time.monotonic()
+        self._said = {text: when for text, when in self._said.items() if now - when < QUIET}
+        if message in self._said or len(self._said) >= CHATTY:
+            return False
+        self._said[message] = now
+        return True

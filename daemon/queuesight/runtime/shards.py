@@ -1,0 +1,29 @@
+"""Split the members among several daemons, by rendezvous hashing: going from N to N + 1 moves one in N + 1."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+from queuesight.errors import InputError, quoted
+
+MAX_SHARDS = 256
+
+
+@dataclass(frozen=True)
+class Shard:
+    index: int = 0
+    count: int = 1
+
+    def owns(self, member: str) -> bool:
+        def score(index: int) -> bytes:
+            return hashlib.blake2b(f"{index}/{member}".encode(), digest_size=8).digest()
+
+        return self.count == 1 or max(range(self.count), key=score) == self.index
+
+
+def parse_shard(text: str) -> Shard:
+    """`I/N`, counting from 0. I may be a name that ends in the number, as the pods of a StatefulSet have."""
+    match = re.fullmatch(r"(?:\S+-)?(\d{1,4})/(\d{1,4})", text)
+    if not match or not int(match[1]) < int(match[2]) <= MAX_SHARDS:
+        raise InputError(f"--shard takes I/N, with I from 0 to N − 1 and N up to {MAX_SHARDS}, not {quoted(text)}")
+    return Shard(int(match[1]), int(match[2]))

@@ -1,0 +1,236 @@
+"""State in SQLite. Trouble with the disk is reported and survived: tracking matters more than saving."""
+
+import fcntl
+import os
+import sqlite3
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from queuesight.errors import InputError, RunError
+from queuesight.logs import log
+
+VERSION = 1
+FILE = "queuesight.db"
+EVENTS_KEPT = 200  # for each member
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE members (
+    name TEXT PRIMARY KEY, service TEXT NOT NULL, labels TEXT NOT NULL, fingerprint TEXT NOT NULL, seen REAL NOT NULL,
+    counts TEXT NOT NULL, report BLOB, state BLOB NOT NULL
+);
+CREATE TABLE history (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
+CREATE TABLE events (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+
+
+class Row(NamedTuple):
+    """One member. `labels`, `counts`, `report` and `state` are JSON."""
+
+    name: str
+    service: str
+    labels: str
+    fingerprint: str  # of the configuration that produced the state
+    seen: float
+    counts: str
+    report: bytes | None
+    state: bytes
+
+
+class Damaged(Exception):
+    pass
+
+
+class Store:
+    """Safe to use from any thread. With no folder, or one that can't be written, state is kept in memory."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.path = None if folder is None else folder / FILE
+        self.healthy = self._durable = True
+        self._lock = threading.Lock()
+        self._claim: int | None = None
+        try:
+            self._db = _prepare(_connect(":memory:")) if self.path is None else self._open(self.path)
+        except (OSError, sqlite3.OperationalError) as error:
+            log.error("state_unwritable", path=str(self.path), error=_reason(error), action="tracking in memory only")
+            self.healthy = self._durable = False
+            self._db = _copy_to_memory(self.path)
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+        if self._claim is not None:
+            os.close(self._claim)
+
+    def rows(self) -> Iterator[Row]:
+        with self._lock:
+            names = [name for (name,) in self._db.execute("SELECT name FROM members")]
+        for name in names:
+            with self._lock:
+                row = self._db.execute("SELECT * FROM members WHERE name = ?", (name,)).fetchone()
+            yield Row(*row)
+
+    def save(self, row: Row, point: bytes | None, events: Sequence[bytes], history: int) -> None:
+        """One transaction, so that a crash leaves all of a window or none of it."""
+        with self._writing():
+            self._db.execute(
+                "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
+                "(service, labels, fingerprint, seen, counts, report, state) = (?2, ?3, ?4, ?5, ?6, ?7, ?8)",
+                row,
+            )
+            self._append("history", row.name, [point] if point else [], history)
+            self._append("events", row.name, events, EVENTS_KEPT)
+
+    def forget(self, name: str) -> None:
+        with self._writing():
+            for table, column in (("members", "name"), ("history", "member"), ("events", "member")):
+                self._db.execute(f"DELETE FROM {table} WHERE {column} = ?", (name,))
+
+    def history(self, name: str) -> list[bytes]:
+        return self._log("history", name)
+
+    def events(self, name: str) -> list[bytes]:
+        return self._log("events", name)
+
+    def keep_copy(self) -> Path | None:
+        """Before part of the state is overwritten because it can't be read."""
+        if self.path is None:
+            return None
+        aside = _aside(self.path)
+        try:
+            with self._lock, closing(sqlite3.connect(aside)) as copy:
+                self._db.backup(copy)
+        except sqlite3.Error:
+            return None
+        return aside
+
+    def _open(self, path: Path) -> sqlite3.Connection:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._claim = os.open(path.parent / "lock", os.O_CREAT | os.O_RDWR, 0o644)
+        try:
+            fcntl.flock(self._claim, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(self._claim)
+            raise RunError(f"another daemon is already using {path.parent}; give each its own `state` folder") from None
+        try:
+            return _prepare(_connect(str(path)))
+        except Damaged as error:
+            aside = _aside(path)
+            for suffix in ("-wal", "-shm", ""):
+                if Path(f"{path}{suffix}").exists():
+                    Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
+            log.error("state_damaged", error=str(error), set_aside=str(aside), action="starting afresh")
+            return _prepare(_connect(str(path)))
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._lock:
+            try:
+                with self._db:
+                    yield
+            except sqlite3.Error as error:
+                if self.healthy:
+                    log.error("state_write_failed", path=str(self.path), error=str(error), action="tracking goes on")
+                self.healthy = False
+            else:
+                if self._durable and not self.healthy:
+                    log.info("state_writable_again", path=str(self.path))
+                self.healthy = self._durable
+
+    def _append(self, table: str, name: str, items: Sequence[bytes], kept: int) -> None:
+        if items:
+            last = self._db.execute(f"SELECT max(number) FROM {table} WHERE member = ?", (name,)).fetchone()[0] or 0
+            self._db.executemany(
+                f"INSERT INTO {table} VALUES (?, ?, ?)", [(name, last + i, x) for i, x in enumerate(items, 1)]
+            )
+            self._db.execute(f"DELETE FROM {table} WHERE member = ? AND number <= ?", (name, last + len(items) - kept))
+
+    def _log(self, table: str, name: str) -> list[bytes]:
+        with self._lock:
+            try:
+                return [
+                    data
+                    for (data,) in self._db.execute(
+                        f"SELECT data FROM {table} WHERE member = ? ORDER BY number", (name,)
+                    )
+                ]
+            except sqlite3.Error:
+                return []
+
+
+def read_row(folder: Path, name: str) -> Row | None:
+    """One member's state, without disturbing a daemon that is writing it. Looks in each shard's folder too."""
+    paths = [path for path in (folder / FILE, *sorted(folder.glob(f"shard-*/{FILE}"))) if path.exists()]
+    if not paths:
+        raise InputError(f"there is no state in {folder}; has `queuesight run` been started with this configuration?")
+    rows = []
+    for path in paths:
+        try:
+            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+                _check_version(db)
+                rows += [Row(*row) for row in db.execute("SELECT * FROM members WHERE name = ?", (name,))]
+        except sqlite3.Error as error:
+            raise InputError(f"can't read {path}: {error}") from None
+    return max(rows, key=lambda row: row.seen, default=None)
+
+
+def _connect(name: str) -> sqlite3.Connection:
+    return sqlite3.connect(name, check_same_thread=False, timeout=1.0)
+
+
+def _check_version(db: sqlite3.Connection) -> int:
+    version: int = db.execute("PRAGMA user_version").fetchone()[0]
+    if version > VERSION:
+        raise RunError(
+            f"the state has schema version {version}, newer than this release's {VERSION}; "
+            "upgrade Queuesight, or point `state` at another folder"
+        )
+    return version
+
+
+def _prepare(db: sqlite3.Connection) -> sqlite3.Connection:
+    try:
+        version = _check_version(db)
+        tables = {name for (name,) in db.execute("SELECT name FROM sqlite_schema WHERE type = 'table'")}
+        verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok" or tables != ({"members", "history", "events"} if version else set()):
+            raise Damaged("it doesn't hold Queuesight's tables" if verdict == "ok" else verdict)
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = NORMAL")  # a crash loses nothing; a power cut, the last few windows
+        db.execute("PRAGMA journal_size_limit = 8000000")
+        if not version:
+            db.executescript(_SCHEMA)
+    except BaseException as error:
+        db.close()
+        if isinstance(error, UnicodeError) or type(error) is sqlite3.DatabaseError:
+            raise Damaged(str(error)) from None
+        raise
+    return db
+
+
+def _copy_to_memory(path: Path | None) -> sqlite3.Connection:
+    """Whatever can still be read of a file that can't be written."""
+    for mode in ("mode=ro", "immutable=1") if path else ():
+        assert path is not None
+        memory = _connect(":memory:")
+        try:
+            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=1.0)) as db:
+                _check_version(db)
+                db.backup(memory)
+            return _prepare(memory)
+        except (OSError, sqlite3.Error, Damaged):
+            memory.close()
+    return _prepare(_connect(":memory:"))
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(f"{path.name}.damaged-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{os.getpid()}")
+
+
+def _reason(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error)

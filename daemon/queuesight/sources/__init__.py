@@ -1,0 +1,1 @@
+"""Where windows come from: Prometheus, MQTT and files."""

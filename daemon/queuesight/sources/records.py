@@ -1,0 +1,121 @@
+"""From a record of named cells, be it a row of a file or an MQTT object, to a window or a request."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+from queuesight.errors import InputError, quoted, unknown
+from queuesight.model.network import INPUTS, MEASUREMENTS, Network
+from queuesight.sources.cells import Locale, parse_number, parse_time, unit_size
+from queuesight.sources.settings import Signal
+from queuesight.window import Request, Window
+
+TIME, ENTRY, LATENCY = "time", "entry", "latency"
+_WITH_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
+
+
+class Column(NamedTuple):
+    target: str  # an address, or one of the three names above
+    scale: float = 1.0
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.replace("\ufeff", "").removeprefix("'").casefold().split())
+
+
+@dataclass(frozen=True)
+class Schema:
+    """All that a source knows of a service."""
+
+    network: Network
+    signals: Mapping[str, Signal]
+    window: float
+    each: tuple[str, ...] = ()
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        columns = {
+            name: Column(name) for name in (TIME, ENTRY, LATENCY, *self.network.addresses(*INPUTS, *MEASUREMENTS))
+        }
+        for address, signal in self.signals.items():
+            if signal.column or not signal.query:  # the scale of a query is the query's alone
+                columns[signal.column or address] = Column(address, signal.scale)
+        return {"timestamp": Column(TIME)} | columns
+
+    @cached_property
+    def column(self) -> Callable[[str], Column | None]:
+        """What a heading stands for. Case and spacing don't matter, and it may end in a unit: `web.latency (ms)`."""
+        loose = {_folded(name): column for name, column in self.columns.items()}
+
+        @lru_cache(4096)
+        def find(heading: str) -> Column | None:
+            column = self.columns.get(heading) or loose.get(_folded(heading))
+            named = None if column or len(heading) > 500 else _WITH_UNIT.fullmatch(heading.strip())
+            if named and (column := loose.get(_folded(named[1]))) and column.target != TIME:
+                return Column(column.target, unit_size(named[2].strip(), column.target.rpartition(".")[2]))
+            return column
+
+        return find
+
+
+def parse_json(text: str | bytes) -> Any:
+    try:
+        return json.loads(text, parse_int=lambda digits: int(digits) if len(digits) < 20 else float(digits))
+    except json.JSONDecodeError as error:
+        raise InputError(f"not valid JSON: {error.msg}, at character {error.pos + 1}") from None
+    except (UnicodeError, RecursionError):
+        raise InputError("not valid JSON: it is not text, or is nested too deeply") from None
+
+
+def parse_record(
+    record: object, schema: Schema, locale: Locale, warn: Callable[[str], None]
+) -> Window | Request | None:
+    """None for a request to an entry that the model lacks. Whatever is passed over is told to `warn`."""
+    if not isinstance(record, dict):
+        raise InputError(f"expected an object with a time, not {quoted(record)}")
+    values: dict[str, float] = {}
+    entry = None
+    for heading, cell in record.items():
+        try:
+            column = schema.column(heading)
+            if column is None:
+                warn(heading)
+            elif column.target in values:
+                raise InputError(f"another column already gives {column.target}")
+            elif column.target == TIME:
+                values[TIME] = parse_time(cell, locale)
+            elif column.target == ENTRY:
+                entry = str(cell).strip()
+            elif (number := parse_number(cell, column.target.rpartition(".")[2], locale, column.scale)) is not None:
+                values[column.target] = number
+        except InputError as error:
+            raise InputError(f"column {quoted(heading)}: {error}") from None
+    if TIME not in values:
+        raise InputError("there is no `time`")
+    time = values.pop(TIME)
+    if entry is None:
+        if values.pop(LATENCY, None) is not None:
+            raise InputError("`latency` needs an `entry` beside it; a window names it ENTRY.latency")
+        return Window(time, values)
+    if not 0 <= values.get(LATENCY, math.nan) < 1e6:
+        raise InputError("column 'latency': a request needs a latency of zero or more seconds")
+    for address in values.keys() - {LATENCY}:
+        warn(address)
+    known = next((name for name in schema.network.entries if name == entry), None)
+    known = known or next((name for name in schema.network.entries if _folded(name) == _folded(entry)), None)
+    if known is None:
+        warn(f"{ENTRY}={entry}")
+    return None if known is None else Request(time, known, values[LATENCY])
+
+
+def passed_over(name: str, schema: Schema) -> str:
+    """The message for something that `parse_record` told to `warn`."""
+    if name.startswith(f"{ENTRY}="):
+        return "requests are skipped: " + unknown("entry", name.partition("=")[2], schema.network.entries)
+    if schema.column(name):
+        return f"column {quoted(name)} is skipped: a request has only a time, an entry and a latency"
+    return "a column is skipped: " + unknown("address", name, [name for name in schema.columns if "." in name])

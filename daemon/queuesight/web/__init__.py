@@ -1,0 +1,1 @@
+"""What the daemon serves: gauges, a JSON API and a status page."""

@@ -1,0 +1,73 @@
+"""The sentence that a service's page leads with."""
+
+from datetime import datetime, tzinfo
+
+from queuesight.model.network import Network
+from queuesight.report import Report
+
+
+def status_of(report: Report | None, stale: bool) -> str:
+    if report is None:
+        return "waiting"
+    return "stale" if stale else "drift" if report.drift else "warming_up" if report.warming_up else "ok"
+
+
+def times(factor: float) -> str:
+    return f"{factor:.2f}×" if factor < 1.2 else f"{factor:.1f}×" if factor < 20 else f"{factor:,.0f}×"
+
+
+def _clock(time: float, now: float, zone: tzinfo) -> str:
+    return datetime.fromtimestamp(time, zone).strftime("%H:%M" if abs(now - time) < 20 * 3600 else "%b %d, %H:%M")
+
+
+def _change(network: Network, subject: str, ratio: float) -> str:
+    more = ratio > 1
+    size = "far" if ratio >= 100 else f"{ratio:.1f} times" if ratio >= 3 else f"{abs(ratio - 1):.0%}"
+    if subject not in network.slots:
+        return f"requests on {subject.removesuffix('.cost')} cost {size} {'more' if more else 'less'} CPU than their baseline"
+    name, quantity, owner, _ = network.slots[subject]
+    if quantity == "background":
+        return f"{name} uses {size} {'more' if more else 'less'} CPU outside requests than its baseline"
+    does = {
+        "demand": f"costs {size} {'more' if more else 'less'} CPU",
+        "delay": f"waits {size} {'longer' if more else 'less'}",
+        "calls": f"makes {size} {'more' if more else 'fewer'} calls to {subject.removeprefix(name + '.calls.')}",
+    }
+    return f"{name} on {network.processors[network.hosts[owner]]} {does[quantity]} than its baseline"
+
+
+def headline(
+    network: Network,
+    report: Report | None,
+    stale: bool,
+    now: float,
+    zone: tzinfo,
+    baseline_headroom: float | None = None,
+) -> str:
+    """`baseline_headroom` is what the present load would leave if nothing had drifted."""
+    if report is None:
+        return "No window has arrived yet."
+    if stale:
+        return f"No usable data lately; the last window ended at {_clock(report.time, now, zone)}. Predictions are withheld."
+    if not report.parameters:
+        return "No signal so far measures anything that could be tracked."
+    room = ""
+    if report.headroom == 0:
+        room = "an objective can't be met at any load"
+    elif report.headroom is not None and report.headroom < 1:
+        room = f"load is past the limit: only {report.headroom:.0%} of it fits, held back by {report.bottleneck}"
+    elif report.headroom is not None:
+        room = f"headroom is {times(report.headroom)}, and {report.bottleneck} gives first"
+    drifting = [subject for subject in report.drift if subject in report.drift_ratios]
+    if drifting:
+        subject = max(drifting, key=lambda s: max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
+        lead = f"{_change(network, subject, report.drift_ratios[subject])} since {_clock(report.drift_since[subject], report.time, zone)}"
+        lead += f", and {len(drifting) - 1} more moved" if len(drifting) > 1 else ""
+        if baseline_headroom and report.headroom and times(baseline_headroom) != times(report.headroom):
+            verb = "fell" if report.headroom < baseline_headroom else "rose"
+            room = f"headroom {verb} from {times(baseline_headroom)} to {times(report.headroom)}"
+    elif report.warming_up:
+        lead = "Still warming up, so drift isn't judged yet"
+    else:
+        lead = "Requests cost what they did at the baseline"
+    return f"{lead}; {room}." if room else f"{lead}."

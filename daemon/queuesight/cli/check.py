@@ -1,2 +1,99 @@
-def check() -> None:
-    pass
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from queuesight.cli.options import ConfigFile, ServiceName
+from queuesight.cli.output import expect_numerics, print_table
+from queuesight.errors import RunError
+
+if TYPE_CHECKING:
+    from queuesight.config.schema import Config
+    from queuesight.service import Service
+    from queuesight.sources.prometheus import Fetched
+    from queuesight.sources.records import Schema
+    from queuesight.sources.settings import PrometheusSettings
+
+RECENT = 5  # windows
+
+
+def check(
+    config_file: ConfigFile,
+    service: ServiceName = None,
+    offline: Annotated[bool, typer.Option("--offline", help="Ask no server.")] = False,
+) -> None:
+    """Validate a configuration, try each query, and say which parameters the signals can determine."""
+    from queuesight.config.loading import load_config
+
+    config = load_config(config_file)
+    names = [config.pick(service)] if service else list(config.services)
+    if not offline:
+        config.check_secrets()
+    print(f"{config_file} is valid.\n")
+    expect_numerics()
+    faults = 0
+    for name in names:
+        print(f"Service {name}\n")
+        faults += 0 if offline else _try_signals(config, name)
+        _show_parameters(config.services[name])
+    if faults:
+        raise RunError(f"{faults} of the signals or sources {'has a fault' if faults == 1 else 'have faults'}")
+
+
+async def _recent(settings: PrometheusSettings, schema: Schema) -> Fetched:
+    import time
+
+    from queuesight.sources import promapi, prometheus
+
+    last = int((time.time() - prometheus.lag_of(settings, schema.window)) / schema.window)
+    async with promapi.connect(settings) as client:
+        return await prometheus.fetch(client, schema, last - RECENT + 1, last)
+
+
+def _try_signals(config: Config, name: str) -> int:
+    """Returns the number of faults."""
+    import asyncio
+
+    from queuesight.analysis.diagnosis import signal_fault, typical
+    from queuesight.events import amount
+    from queuesight.model.solver import solve
+    from queuesight.sources.prometheus import queries_of
+    from queuesight.sources.settings import PrometheusSettings
+
+    settings, schema = config.sources.get(config.source_of(name) or ""), config.schema_of(name)
+    if not isinstance(settings, PrometheusSettings) or not queries_of(schema):
+        return 0
+    try:
+        fetched = asyncio.run(_recent(settings, schema))
+    except RunError as error:
+        print(f"FAULT: {error}\n")
+        return 1
+    windows, network = [window for _, members in fetched.windows for window in members.values()], schema.network
+    values = {address: typical([w.values[address] for w in windows if address in w.values]) for address in queries_of(schema)}
+    unloaded = network.named(solve(network, network.with_load(network.values, 1e-6)).measurements)
+    rows = []
+    for address, value in values.items():
+        fault = fetched.faults[address][1] if address in fetched.faults else signal_fault(network, address, values, unloaded.get(address, 0))
+        shown = "-" if address in fetched.faults else amount(address, value) if value == value else "no traffic" if not fault else "NaN"
+        rows.append([address, shown, f"FAULT: {fault}" if fault else "ok"])
+    members = len({labels for _, members in fetched.windows for labels in members})
+    print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)
+    return sum(row[2] != "ok" for row in rows)
+
+
+def _show_parameters(service: Service) -> None:
+    from queuesight.analysis.diagnosis import open_parameters
+
+    if not service.signals:
+        print("It lists no signals, so the data will say what is measured, and `replay` what that determines.\n")
+        return
+    tracked = service.parameters_for(frozenset(service.signals))
+    network = service.network
+    remarks = open_parameters(network, tracked, service.signals) if tracked else {}
+    rows = [[address, remarks.get(address, "determined")] for address in tracked]
+    rows += [[address, "not tracked: it stays at its value in the model"] for address in network.addresses("demand") if address not in tracked]
+    print_table(["parameter", "by these signals"], rows, text_columns=2)
+    for address in network.addresses("rate"):
+        if not {address, address.removesuffix("rate") + "throughput"} & service.signals.keys():
+            print(f"Warning: {address} has no signal, so more traffic will look like more expensive requests.\n")

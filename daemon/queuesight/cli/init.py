@@ -1,2 +1,48 @@
-def init() -> None:
-    pass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from queuesight.cli.output import note
+from queuesight.errors import InputError
+
+PASSWORD_VARIABLE = "PROMETHEUS_PASSWORD"
+
+
+def init(
+    prometheus: Annotated[str, typer.Option(metavar="URL", help="Prometheus, with any path prefix.")],
+    token_file: Annotated[Path | None, typer.Option(help="A file with a bearer token.")] = None,
+    token_env: Annotated[str | None, typer.Option(help="An environment variable with one.")] = None,
+    header: Annotated[list[str] | None, typer.Option(metavar="NAME:VALUE", help="Such as X-Scope-OrgID:team; repeatable.")] = None,
+    ca_file: Annotated[Path | None, typer.Option(help="The certificate of a private CA.")] = None,
+) -> None:
+    """Print a configuration made from the metrics in a Prometheus."""
+    import asyncio
+
+    from pydantic import ValidationError
+
+    from queuesight.discovery.draft import draft
+    from queuesight.discovery.survey import Survey, survey
+    from queuesight.sources.promapi import connect
+    from queuesight.sources.settings import PrometheusSettings
+
+    headers = {name.strip(): value.strip() for name, _, value in (text.partition(":") for text in header or ())}
+    if not all(headers.values()):
+        raise InputError("--header takes NAME:VALUE")
+    files = {key: str(path.resolve()) for key, path in (("token_file", token_file), ("ca_file", ca_file)) if path}
+    source = {key: value for key, value in (files | {"token_env": token_env, "headers": headers}).items() if value}
+    try:
+        settings = PrometheusSettings.model_validate({"url": prometheus if "://" in prometheus else f"http://{prometheus}", **source})
+    except ValidationError as error:
+        raise InputError(f"--prometheus: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
+
+    async def look() -> Survey:
+        async with connect(settings) as client:
+            return await survey(client)
+
+    found = asyncio.run(look())
+    if credentials := settings.credentials():
+        source |= {"username": credentials[0], "password_env": PASSWORD_VARIABLE}
+        note(f"the password is not written out; put it in the environment as {PASSWORD_VARIABLE}")
+    print(draft(found, {"url": settings.address, **source}), end="")
+    note(f"found {sum(tier.members for tier in found.tiers)} services. Save this as queuesight.yaml, then: queuesight check queuesight.yaml")

@@ -1,0 +1,57 @@
+"""What `check` says of a service's signals: which look wrong, and which parameters they leave open."""
+
+import math
+import statistics
+from collections.abc import Collection, Mapping, Sequence
+
+from queuesight.model.network import DELAY, Network
+from queuesight.tracking.observability import determined, sensitivities
+
+SLOW = 5.0  # seconds; a mean web latency above this is more often milliseconds
+
+
+def typical(series: Sequence[float]) -> float:
+    finite = [value for value in series if math.isfinite(value)]
+    return statistics.median(finite) if finite else math.nan
+
+
+def signal_fault(network: Network, address: str, values: Mapping[str, float], modelled: float) -> str | None:
+    """`values` are typical ones of all signals; `modelled` is the latency that the first guesses give, if it is one."""
+    (name, quantity, owner, _), value = network.slots[address], values[address]
+
+    def size(of: str) -> float:
+        given = values.get(f"{name}.{of}", math.nan)
+        return given if given > 0 else float(network.values[network.slots[f"{name}.{of}"].place])
+
+    if math.isnan(value):
+        idle = quantity == "latency" and values.get(f"{name}.rate", values.get(f"{name}.throughput")) == 0
+        return None if idle else "all NaN: is there no traffic, or a division by zero?"
+    if value < 0:
+        return "negative"
+    if quantity == "latency" and value > max(SLOW if modelled > 0.02 else 1.0, 100 * modelled):
+        return "looks like milliseconds, and seconds are meant; add `scale: 0.001`"
+    if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
+        return None
+    if quantity == "utilization":
+        return "looks like percent, and 0 to 1 is meant; add `scale: 0.01`" if value > 1.1 else None
+    capacity = size("cores") * size("replicas")
+    if value > 1.1 * capacity:
+        advice = "if it is percent, add `scale: 0.01`; else " * (value > 4 * capacity)
+        return f"more busy than the {capacity:g} cores there are; {advice}correct `cores` or `replicas`"
+    return None
+
+
+def open_parameters(network: Network, tracked: Sequence[str], signals: Collection[str]) -> dict[str, str]:
+    """Why each parameter that the signals don't settle is open, and the signal that would settle it."""
+    varied, fixed = sensitivities(network, tracked), sensitivities(network, tracked, mix_varies=False)
+    possible, sure = determined(network, varied, signals), determined(network, fixed, signals)
+    missing = [a for a in network.addresses("busy", "latency", "throughput") if a not in signals and a.replace(".busy", ".utilization") not in signals]
+    remarks = {}
+    for i, address in enumerate(tracked):
+        if not sure[i]:
+            nearest = sorted(missing, key=lambda a: -abs(fixed[:, network.slots[a].place, i]).mean())[:12]
+            helps = [a for a in nearest if determined(network, fixed, [*signals, a])[i]][:2]
+            problem = "determined only while the mix of requests varies" if possible[i] else "can't be determined from these signals"
+            remedy = f"add {' or '.join(helps)}" if helps else f"no one signal would settle it; try {' and '.join(nearest[:2])}" if nearest else "track less"
+            remarks[address] = f"{problem}; {remedy}"
+    return remarks

@@ -1,0 +1,1 @@
+"""`init`: from the metrics in a Prometheus to a configuration."""

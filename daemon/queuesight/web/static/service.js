@@ -1,0 +1,121 @@
+// The page of one service.
+
+import { chart, topOf } from "./chart.js";
+import { diagram } from "./diagram.js";
+import { amount, api, badge, clock, day, duration, html, percent, soft } from "./dom.js";
+import { whatIf } from "./whatif.js";
+
+const MOST_TILES = 24, MOST_EVENTS = 10;
+
+const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hint));
+const tile = (tone, name, figure, body) => html("div", { class: `tile ${tone}` }, html("div", { class: "row apart" }, html("strong", {}, name), figure), body);
+const tiles = (items) => html("div", { class: "tiles" }, items.slice(0, MOST_TILES));
+
+function lead(service) {
+  const { report, warm_up: warmUp } = service;
+  const facts = report && [`last window ${clock(report.time, true)}`, service.mpard !== null && `model error ${percent(service.mpard)}`];
+  if (service.status === "warming_up") facts.push(`${warmUp.windows} of ${warmUp.needed} windows with traffic`);
+  const dropped = Object.entries(report?.rejected ?? {}).map(([address, cause]) => [address, `the last reading was dropped (${cause})`]);
+  return [
+    html("div", { class: "row" }, html("strong", {}, service.name), badge(service.status), facts && soft(facts.filter(Boolean).join(" · "))),
+    html("h1", {}, service.headline),
+    [...Object.entries(service.signal_errors), ...dropped].map(([address, message]) => html("p", { class: "problem" }, `${address}: ${message}`)),
+  ];
+}
+
+function timeLabel(history) {
+  const span = history.at(-1)?.time - history[0]?.time;
+  return (time) => (span > 86400 ? day(time) : clock(time, span < 300));
+}
+
+function parameters({ report }, history) {
+  const rank = ([address, { identifiable }]) => (report.drift.includes(address) ? 0 : identifiable ? 1 : 2);
+  const each = Object.entries(report.parameters).sort((a, b) => rank(a) - rank(b)).map(([address, now]) => {
+    const points = history.filter((point) => point.parameters[address]).map((point) => [point.time, ...point.parameters[address]]);
+    const drifting = report.drift.includes(address), change = now.value / now.baseline - 1;
+    const remark = drifting ? `${change > 0 ? "+" : "−"}${percent(Math.abs(change))}` : now.identifiable ? `±${percent(now.relative_error)}` : "not determined";
+    return tile(
+      drifting ? "drift" : "",
+      address,
+      html("span", {}, amount(address, now.value), " ", drifting ? html("span", { class: "badge" }, remark) : soft(remark)),
+      chart({
+        height: 104,
+        top: topOf(points.map(([, value, , high]) => Math.min(high, 2 * value))),
+        xLabel: timeLabel(history),
+        yLabel: (value) => amount(address, value).replace(" cores", ""),
+        line: points,
+        band: points.map(([time, , low, high]) => [time, low, high]),
+        baseline: points.map(([time, , , , baseline]) => [time, baseline]),
+      }),
+    );
+  });
+  return [title("Parameters", "estimate, 95% interval and dashed baseline"), tiles(each)];
+}
+
+function latencies({ model }, history) {
+  const marks = history.filter((point) => point.recalibrated).map((point) => ({ at: point.time, kind: "mark" }));
+  const measured = Object.keys(model.entries).filter((entry) => history.some((point) => point.signals[`${entry}.latency`]));
+  const front = measured.filter((entry) => `${entry}.rate` in model.values || `${entry}.users` in model.values);
+  const each = (front.length ? front : measured).map((entry) => {
+    const points = history.filter((point) => point.signals[`${entry}.latency`]).map((point) => [point.time, ...point.signals[`${entry}.latency`]]);
+    const line = points.map(([time, , predicted]) => [time, predicted]), top = topOf(points.map(([, value]) => value));
+    return tile("", entry, duration(points.at(-1)[1]), chart({ height: 140, top, xLabel: timeLabel(history), yLabel: duration, line, dots: points, marks }));
+  });
+  return [title("Latency", "dots measured, line predicted, amber recalibrations"), each.length ? tiles(each) : soft("No latency is measured.")];
+}
+
+function curves({ objectives, headroom }, { load, latency }) {
+  const marks = [{ at: 1, kind: "now", label: "now" }, ...(headroom ? [{ at: headroom, kind: "limit", label: Math.abs(headroom - 1) > 0.12 * load.at(-1) && "limit" }] : [])];
+  const each = Object.entries(latency).map(([entry, values]) => {
+    const limit = objectives[`${entry}.latency`], top = limit ? 1.4 * limit : 5 * values[0];
+    const line = load.map((factor, i) => [factor, values[i] !== null && values[i] <= top ? values[i] : null]);
+    return tile("", entry, limit && soft(`objective ${duration(limit)}`), chart({ height: 140, top, xLabel: (factor) => `${factor.toFixed(1)}×`, yLabel: duration, line, limit, marks }));
+  });
+  return [title("Latency against load", "as a multiple of the load now"), tiles(each)];
+}
+
+function events(list) {
+  const rows = list.slice(0, MOST_EVENTS).map((event) => [
+    html("time", { class: "soft" }, `${day(event.time)} ${clock(event.time)}`),
+    html("p", { class: event.kind === "drift" ? "drift" : "" }, event.kind === "drift" ? event.message.replace(/since .*$/, `since ${clock(event.since)}`) : event.message),
+  ]);
+  return [title("Recent events"), rows.length ? html("div", { class: "events" }, rows) : soft("None yet.")];
+}
+
+// Returns the page's element, and a function that brings it up to date.
+export function servicePage(name, zone) {
+  const path = `services/${encodeURIComponent(name)}`;
+  const card = (id, more = "") => html("section", { id, class: `card ${more}` });
+  const parts = {
+    lead: html("section", { id: "lead" }),
+    model: card("model", "perishable"),
+    parameters: card("parameters"),
+    latency: card("latency"),
+    curve: card("curve", "perishable"),
+    form: card("what-if"),
+    events: card("events"),
+  };
+  const pair = (...cards) => html("div", { class: "pair" }, cards);
+  const details = html("div", { class: "stack", hidden: "" }, parts.model, parts.parameters, pair(parts.latency, parts.curve), pair(parts.form, parts.events));
+  const element = html("div", { class: "stack" }, parts.lead, details);
+  const show = (part, content) => part.replaceChildren(...content.flat());
+  let service, drawn;
+
+  async function refresh() {
+    service = await api(path, { tz: zone });
+    show(parts.lead, lead(service));
+    element.classList.toggle("stale", service.status === "stale");
+    const version = JSON.stringify([service.time, service.drift, service.status]);
+    if (!service.report || version === drawn) return;
+    const [{ history }, curve, log] = await Promise.all(["history", "curve", "events"].map((part) => api(`${path}/${part}`)));
+    show(parts.model, [title("Model", "by the tracked parameters, under the latest load"), diagram(service)]);
+    show(parts.parameters, parameters(service, history));
+    show(parts.latency, latencies(service, history));
+    show(parts.curve, curves(service, curve));
+    show(parts.events, events(log.events));
+    if (!drawn) show(parts.form, [title("What if"), whatIf(path, () => service)]);
+    details.hidden = false;
+    drawn = version;
+  }
+  return { element, refresh };
+}

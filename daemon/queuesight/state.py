@@ -8,28 +8,28 @@ from pydantic import TypeAdapter
 from queuesight.analysis.capacity import Held
 from queuesight.analysis.drift import Drift
 from queuesight.analysis.forecast import Forecaster
-from queuesight.analysis.recalibration import Pending
+from queuesight.analysis.recalibration import Schedule
 from queuesight.analysis.screening import Memory
 from queuesight.tracking.imm import combine
 from queuesight.tracking.kalman import Gaussian
 from queuesight.tracking.tracker import Belief, Tracker
 from queuesight.window import Request, Window
 
+NEVER = -1.0
+
 
 @dataclass(frozen=True)
 class State:
-    time: float | None = None  # of the last window
+    time: float = NEVER  # of the last window
     tracked: tuple[str, ...] = ()
     belief: Belief | None = None  # None until there is something to track
     memory: Memory = field(default_factory=Memory)
     informative: int = 0  # windows with traffic so far
     sliding: tuple[Window, ...] = ()
     requests: tuple[Request, ...] = ()
-    pending: Pending | None = None
-    calm_until: float = 0.0  # no recalibration starts before this
+    schedule: Schedule = field(default_factory=Schedule)
     drift: Drift | None = None  # None while warming up
     forecaster: Forecaster | None = None
-    loads: tuple[str, ...] = ()  # what that forecasts
     held: dict[str, Held] = field(default_factory=dict)
 
 
@@ -59,5 +59,5 @@ def carry_over(state: State, tracker: Tracker) -> State:
     )
     bank = tracker.seed(merged(combine(state.belief.bank), 1.0))
     return replace(
-        state, tracked=tracker.tracked, belief=Belief(bank, state.belief.noise, reach), drift=drift, pending=None
+        state, tracked=tracker.tracked, belief=Belief(bank, state.belief.noise, reach), drift=drift, schedule=Schedule()
     )

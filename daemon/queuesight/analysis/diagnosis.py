@@ -45,13 +45,27 @@ def open_parameters(network: Network, tracked: Sequence[str], signals: Collectio
     """Why each parameter that the signals don't settle is open, and the signal that would settle it."""
     varied, fixed = sensitivities(network, tracked), sensitivities(network, tracked, mix_varies=False)
     possible, sure = determined(network, varied, signals), determined(network, fixed, signals)
-    missing = [a for a in network.addresses("busy", "latency", "throughput") if a not in signals and a.replace(".busy", ".utilization") not in signals]
+    missing = [
+        a
+        for a in network.addresses("busy", "latency", "throughput")
+        if a not in signals and a.replace(".busy", ".utilization") not in signals
+    ]
     remarks = {}
     for i, address in enumerate(tracked):
         if not sure[i]:
             nearest = sorted(missing, key=lambda a: -abs(fixed[:, network.slots[a].place, i]).mean())[:12]
             helps = [a for a in nearest if determined(network, fixed, [*signals, a])[i]][:2]
-            problem = "determined only while the mix of requests varies" if possible[i] else "can't be determined from these signals"
-            remedy = f"add {' or '.join(helps)}" if helps else f"no one signal would settle it; try {' and '.join(nearest[:2])}" if nearest else "track less"
+            problem = (
+                "determined only while the mix of requests varies"
+                if possible[i]
+                else "can't be determined from these signals"
+            )
+            remedy = (
+                f"add {' or '.join(helps)}"
+                if helps
+                else f"no one signal would settle it; try {' and '.join(nearest[:2])}"
+                if nearest
+                else "track less"
+            )
             remarks[address] = f"{problem}; {remedy}"
     return remarks

@@ -105,7 +105,7 @@ def find_levels(
         elif slot.quantity == "background":
             weights[slot.owner, i] = values[network.spans["replicas"]][slot.owner]
 
-    busy = np.bincount(network.hosts, flow * values[network.spans["demand"]], len(network.processors))
+    busy = np.bincount(network.hosts, flow * values[network.spans["demand"]], len(network.processors)).astype(float)
     busy += values[network.spans["background"]] * values[network.spans["replicas"]]
     for p, weight in enumerate(weights):
         members = tuple(np.flatnonzero(weight).tolist())

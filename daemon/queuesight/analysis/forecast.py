@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from queuesight.arrays import Floats, Stored
+from queuesight.model.network import Network
 
 SPEEDS = np.array([1.0, 0.5, 0.25, 0.12, 0.06])[:, None]
 TREND_LEVEL, TREND_SPEED, DAMPING = 0.5, 0.3, 0.95
@@ -21,6 +22,7 @@ SHARPNESS = 30.0  # a forecaster that errs 1/30 more than the best gets 1/e of i
 class Forecaster:
     """The last axis of each array, but for `errors`, is the kind of load."""
 
+    loads: tuple[str, ...]  # addresses
     time: float
     windows: int
     plain: Stored  # by speed
@@ -32,10 +34,10 @@ class Forecaster:
     errors: Stored  # by forecaster
 
 
-def start(load: Floats, time: float) -> Forecaster:
+def start(loads: tuple[str, ...], load: Floats, time: float) -> Forecaster:
     levels = np.tile(load, (len(SPEEDS), 1))
     return Forecaster(
-        time, 1, levels, levels, np.ones((HOURS, len(load))), load, load, 0 * load, np.zeros(2 * len(SPEEDS) + 1)
+        loads, time, 1, levels, levels, np.ones((HOURS, len(load))), load, load, 0 * load, np.zeros(2 * len(SPEEDS) + 1)
     )
 
 
@@ -61,6 +63,7 @@ def observe(state: Forecaster, load: Floats, time: float, window: float) -> Fore
     profile = state.profile + pace * hours[:, None] * (np.minimum((load + 1e-9) / (daily + 1e-9), 4) - season)
     level = state.level + state.trend + TREND_LEVEL * (load - state.level - state.trend)
     return Forecaster(
+        loads=state.loads,
         time=time,
         windows=state.windows + 1,
         plain=state.plain + SPEEDS * (load - state.plain),
@@ -71,6 +74,17 @@ def observe(state: Forecaster, load: Floats, time: float, window: float) -> Fore
         trend=state.trend + TREND_SPEED * (level - state.level - state.trend),
         errors=state.errors + (missed - state.errors) / min(state.windows, MEMORY),
     )
+
+
+def follow(
+    state: Forecaster | None, network: Network, inputs: Floats, time: float, window: float, blind: bool
+) -> Forecaster:
+    """Take in a window's load, unless it is `blind` to it."""
+    loads = network.addresses("rate", "users")
+    load = inputs[network.places(loads)]
+    if state is None or state.loads != loads:
+        return start(loads, load, time)
+    return state if blind else observe(state, load, time, window)
 
 
 def predict(state: Forecaster, horizon: float, window: float) -> Floats:

@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from queuesight.arrays import Floats
 from queuesight.calibration.methods import MethodName, calibrate
-from queuesight.calibration.problem import OutOfTime, Problem
-from queuesight.errors import InputError
-from queuesight.model.readings import Reading, read
+from queuesight.calibration.problem import Estimate, OutOfTime, Problem
+from queuesight.events import Event
+from queuesight.model.readings import read
 from queuesight.model.solver import solve
 from queuesight.settings import Duration, Fraction, PositiveDuration, Settings
 from queuesight.tracking import kalman
@@ -33,95 +34,111 @@ class RecalibrationSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Pending:
-    """A recalibration that is gathering its windows."""
-
-    mpard: float
-    before: Gaussian  # the estimate before the change
-    windows: tuple[Window, ...] = ()
-
-
-@dataclass(frozen=True)
-class Result:
-    outcome: str
-    belief: Belief
-    detail: str
+class Schedule:
+    calm_until: float = 0.0  # no recalibration starts before this
+    windows: tuple[Window, ...] = ()  # gathered for one that has been triggered
+    mpard: float = 0.0  # that triggered it
+    before: Gaussian | None = None  # the estimate before that
 
 
-def mpard(
-    measured: Mapping[str, float], predicted: Mapping[str, float], deviation: Mapping[str, float]
-) -> float | None:
-    """The largest relative gap between a measured and a predicted latency (Awad and Menascé, equation 1)."""
-    return max((abs(1 - predicted[a] / measured[a]) for a in deviation if a.endswith(".latency")), default=None)
+class Gaps(NamedTuple):
+    """A window beside its prediction."""
+
+    window: Window
+    predicted: Mapping[str, float]
+    deviation: Mapping[str, float]  # the noise of the logarithm of each signal that the tracker used
+
+    def ratios(self) -> dict[str, float]:
+        return {a: self.predicted[a] / self.window.values[a] for a in self.deviation if a.endswith(".latency")}
+
+    @property
+    def mpard(self) -> float | None:
+        """The largest relative gap between a measured and a predicted latency (Awad and Menascé, equation 1)."""
+        return max((abs(1 - ratio) for ratio in self.ratios().values()), default=None)
 
 
-def triggers(
-    measured: Mapping[str, float], predicted: Mapping[str, float], deviation: Mapping[str, float], threshold: float
-) -> bool:
-    """Is some latency further from its prediction than the threshold, and than chance would put it?"""
-    return any(
-        abs(1 - predicted[address] / measured[address]) > threshold
-        and abs(math.log(predicted[address] / measured[address])) > CHANCE * noise
-        for address, noise in deviation.items()
-        if address.endswith(".latency")
-    )
+def plan(schedule: Schedule, gaps: Gaps, settings: RecalibrationSettings, before: Callable[[], Gaussian]) -> Schedule:
+    """Start gathering windows once a latency is further from its prediction than the threshold, and than chance."""
+    if schedule.windows:
+        return replace(schedule, windows=(*schedule.windows, gaps.window))
+    if gaps.window.time >= schedule.calm_until and any(
+        abs(1 - ratio) > settings.mpard and abs(math.log(ratio)) > CHANCE * gaps.deviation[address]
+        for address, ratio in gaps.ratios().items()
+    ):
+        return Schedule(windows=(gaps.window,), mpard=gaps.mpard or 0.0, before=before())
+    return schedule
 
 
-def recalibrate(
+def cool_down(time: float, settings: RecalibrationSettings, window: float) -> Schedule:
+    return Schedule(calm_until=time + (COOL_DOWN * window if settings.cool_down is None else settings.cool_down))
+
+
+def run(
     tracker: Tracker,
     belief: Belief,
-    pending: Pending,
+    schedule: Schedule,
+    gaps: Gaps,
     requests: Sequence[Request],
-    deviation: Mapping[str, float],
-    method: MethodName,
+    settings: RecalibrationSettings,
     expired: Callable[[], bool],
-) -> Result:
+) -> tuple[Belief, Event]:
     """Fit, and reseed the tracker if that explains the windows since the change at least as well as it does."""
-    current = tracker.estimate(belief)
+    current, deviation = tracker.estimate(belief), gaps.deviation
     network, values = tracker.ahead(belief, tracker.network.values)
-    readings = [read(network, window.values, values) for window in pending.windows]
 
-    def gaps(parameters: Floats, reading: Reading) -> dict[str, float]:
-        row = reading.values.copy()
-        row[tracker.places] = parameters
-        missed = reading.logs - np.log(solve(network, row).measurements[reading.places] + 1e-30)
+    def misses(parameters: Floats, window: Window) -> dict[str, float]:
+        """In standard deviations."""
+        reading = read(network, window.values, values)
+        reading.values[tracker.places] = parameters
+        missed = reading.logs - np.log(solve(network, reading.values).measurements[reading.places] + 1e-30)
         return {
-            s: gap / deviation[s] for s, gap in zip(reading.signals, missed.tolist(), strict=True) if s in deviation
+            s: miss / deviation[s] for s, miss in zip(reading.signals, missed.tolist(), strict=True) if s in deviation
         }
 
     def misfit(parameters: Floats) -> float:
-        return float(np.mean([gap**2 for reading in readings for gap in gaps(parameters, reading).values()]))
+        return float(np.mean([miss**2 for window in windows for miss in misses(parameters, window).values()]))
 
-    # The system may have changed again meanwhile: keep only the windows that look like the newest.
-    newest, first = gaps(current.mean, readings[-1]), len(readings) - 1
-    while first and all(
-        abs(g - newest.get(s, g)) < 1.4 * CHANCE for s, g in gaps(current.mean, readings[first - 1]).items()
-    ):
-        first -= 1
-    windows, readings = pending.windows[first:], readings[first:]
+    def event(outcome: str, detail: str) -> Event:
+        detail = f"recalibration {outcome} after an MPARD of {schedule.mpard:.0%}: {detail}"
+        return Event(gaps.window.time, "recalibration", since=schedule.windows[0].time, outcome=outcome, detail=detail)
+
+    windows = _since_last_change(schedule.windows, [misses(current.mean, window) for window in schedule.windows])
     recent = tuple(request for request in requests if request.time > windows[0].time - tracker.seconds)
+    tracked_misfit = misfit(current.mean)
     try:
-        fit = calibrate(
-            Problem(network, tracker.tracked, values, windows, tracker.seconds, recent, deviation, expired), method
-        )
-    except (InputError, OutOfTime, ArithmeticError, np.linalg.LinAlgError) as error:
-        return Result("failed", belief, f"{method} failed: {error}")
-
-    # A parameter that didn't move is as well known as it was.
-    before, tracked_misfit = pending.before, misfit(current.mean)
-    moved = (current.mean - before.mean) ** 2 > 9 * (current.covariance + before.covariance).diagonal()
-    if tracked_misfit > CHANCE or not moved.any():
-        moved[:] = True
-    freed = (moved * (np.maximum(belief.reach, current.mean) + np.abs(current.mean - before.mean))) ** 2
-    prior = Gaussian(current.mean, before.covariance + np.diag(freed))
-    rows = np.eye(len(tracker.tracked))[[tracker.tracked.index(address) for address in fit.parameters]]
-    fused = kalman.update(prior, fit.values, fit.covariance, Tangent(prior.mean, rows @ prior.mean, rows)).posterior
-    fused = kalman.project(fused, tracker.bounds[0])
-
-    fitted_misfit = misfit(fused.mean) if np.isfinite(fused.mean).all() else math.inf
+        problem = Problem(network, tracker.tracked, values, windows, tracker.seconds, recent, deviation, expired)
+        fit = calibrate(problem, settings.method)
+        fused = _fuse(tracker, belief, None if tracked_misfit > CHANCE else schedule.before, fit)
+        fitted_misfit = misfit(fused.mean)
+    except (OutOfTime, ArithmeticError, ValueError, RuntimeError) as error:
+        return belief, event("failed", f"{settings.method} gave up: {error}")
     detail = (
         f"{fit.method} on {len(windows)} windows; misfit {fitted_misfit:.3g} against the tracker's {tracked_misfit:.3g}"
     )
     if fitted_misfit <= tracked_misfit + 0.01:
-        return Result("accepted", replace(belief, bank=tracker.seed(fused)), detail)
-    return Result("rejected", belief, detail)
+        return replace(belief, bank=tracker.seed(fused)), event("accepted", detail)
+    return belief, event("rejected", detail)
+
+
+def _since_last_change(windows: Sequence[Window], misses: Sequence[Mapping[str, float]]) -> Sequence[Window]:
+    """The system may have changed again while windows were gathered: keep those that look like the newest."""
+    first, newest = len(windows) - 1, misses[-1]
+    while first and all(
+        abs(miss - newest.get(s, miss)) < math.sqrt(2) * CHANCE for s, miss in misses[first - 1].items()
+    ):
+        first -= 1
+    return windows[first:]
+
+
+def _fuse(tracker: Tracker, belief: Belief, before: Gaussian | None, fit: Estimate) -> Gaussian:
+    """A few windows say little, so a parameter that didn't move stays as well known as it was `before`, if given."""
+    current = tracker.estimate(belief)
+    moved = np.ones(len(current.mean), np.bool_)
+    if before is not None:
+        clearly = (current.mean - before.mean) ** 2 > 9 * (current.covariance + before.covariance).diagonal()
+        moved = clearly if clearly.any() else moved
+    freed = np.diag((moved * np.maximum(belief.reach, current.mean)) ** 2)
+    prior = Gaussian(current.mean, (before or current).covariance + freed)
+    rows = np.eye(len(tracker.tracked))[[tracker.tracked.index(address) for address in fit.parameters]]
+    posterior = kalman.update(prior, fit.values, fit.covariance, Tangent(prior.mean, rows @ prior.mean, rows)).posterior
+    return kalman.project(posterior, tracker.bounds[0])

@@ -62,7 +62,8 @@ def screen(network: Network, values: Mapping[str, float], memory: Memory, second
         if not called and rate not in given and rate not in memory.held:
             given[rate] = given.pop(throughput)
 
-    signals, rejected, held, accepted, suspect = {}, {}, {}, dict(memory.accepted), False
+    signals: dict[str, float] = {}
+    rejected, held, accepted, suspect = {}, {}, dict(memory.accepted), False
     for kind in (INPUTS, MEASUREMENTS):  # inputs first: they say how much CPU is possible
         idle = kind is MEASUREMENTS and _idle(network, signals)
         for address, value in given.items():

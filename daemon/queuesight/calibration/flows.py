@@ -22,7 +22,7 @@ def throughputs(problem: Problem) -> Floats:
     network = problem.network
     measured = problem.measured[:, network.spans["throughput"]]
     outside = np.where(network.shape.load == CLOSED, measured, problem.inputs[:, network.spans["rate"]])
-    known = np.isfinite(outside).all(axis=1)
+    known = np.asarray(np.isfinite(outside).all(axis=1))
     if not known.any():
         raise Unsuitable("it needs the throughput of every entry that has users")
     flow = np.where(np.isfinite(measured), measured, np.nan_to_num(outside) @ visits(network, problem.values))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from queuesight.arrays import Floats
+from queuesight.arrays import Floats, Ints
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable
 from queuesight.model.readings import GUESS_SPREAD, STEP, bounds_of, sampling_variance
 from queuesight.model.solver import solve
@@ -23,13 +23,13 @@ def fit(problem: Problem) -> Estimate:
     some = np.unique(np.linspace(0, len(every) - 1, min(len(every), MAX_WINDOWS)).round().astype(int))
     logs, start = np.log(problem.measured), np.clip(problem.values[places], low * 1.01, high * 0.99)
 
-    def rows(parameters: Floats, windows: Floats) -> Floats:
+    def rows(parameters: Floats, windows: Ints) -> Floats:
         problem.check_time()
         values = problem.inputs[windows]
         values[:, places] = parameters
         return values
 
-    def gaps(parameters: Floats, windows: Floats) -> Floats:
+    def gaps(parameters: Floats, windows: Ints) -> Floats:
         return np.asarray(np.log(solve(network, rows(parameters, windows)).measurements + 1e-30) - logs[windows])
 
     def noise(parameters: Floats) -> Floats:
@@ -46,7 +46,7 @@ def fit(problem: Problem) -> Estimate:
         return np.asarray(spread)
 
     def residuals(parameters: Floats, spread: Floats) -> Floats:
-        return np.nan_to_num(gaps(parameters, some) / spread[some]).ravel()
+        return np.ravel(np.nan_to_num(gaps(parameters, some) / spread[some]))
 
     # First find the scale of each parameter, on logarithms, since a first guess may be far off.
     rough = np.where(np.isfinite(logs), 0.2, np.inf)
@@ -90,5 +90,5 @@ def fit(problem: Problem) -> Estimate:
         by_window = pulls[: -len(parameters)].reshape(len(some), -1, len(parameters)).sum(axis=1)
         covariance = covariance @ (by_window.T @ by_window + np.eye(len(parameters))) @ covariance
     wild = np.nan_to_num(np.abs(gaps(parameters, every)) / spread).max(axis=1) > OUTLIER
-    outliers = tuple(problem.windows[i].time for i in np.flatnonzero(wild))
+    outliers = tuple(problem.windows[i].time for i in np.flatnonzero(wild).tolist())
     return Estimate("least-squares", problem.tracked, parameters, covariance * np.outer(reach, reach), outliers)

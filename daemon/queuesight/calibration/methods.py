@@ -54,7 +54,7 @@ def held_out_errors(problem: Problem) -> dict[str, float]:
     cut = len(problem.windows) * 3 // 4
     requests = [request for request in problem.requests if request.time <= problem.windows[cut - 1].time]
     training = replace(problem, windows=problem.windows[:cut], requests=requests)
-    held_out, errors = replace(problem, windows=problem.windows[cut:]), {}
+    held_out, errors = replace(problem, windows=problem.windows[cut:]), dict[str, float]()
     for name, fit in METHODS.items():
         with suppress(Unsuitable):
             error = error_of(fit(training), held_out)

@@ -96,7 +96,7 @@ def error_of(estimate: Estimate, problem: Problem) -> float | None:
 
 
 def linear_covariance(jacobian: Floats, residuals: Floats, reach: Floats) -> Floats:
-    """Of a least-squares fit. A direction that the data leaves open gets the size of `reach`, the most each could be."""
+    """Of a least-squares fit. What the data leaves open gets the size of `reach`, the most each could be."""
     scaled = jacobian * reach
     spare = len(residuals) - np.linalg.matrix_rank(scaled, tol=1e-9 * np.abs(scaled).max())
     variance = float(residuals @ residuals) / spare if spare >= 3 else UNJUDGED_NOISE**2

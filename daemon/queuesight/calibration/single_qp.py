@@ -55,7 +55,7 @@ def equations(problem: Problem) -> System:
     usable = usable[-max(int(MAX_CELLS / per_window / len(problem.values)), 3) :]
 
     terms, measured, signal, weight, window = [], [], [], [], []
-    for w in usable:
+    for w in usable.tolist():
         cores = problem.inputs[w, spans["cores"]]
         stretch = np.array([_stretch(cores[p], utilization[w, p]) if queues[p] else 1.0 for p in range(len(cores))])
         timed = np.flatnonzero(np.isfinite(latency[w]))
@@ -65,7 +65,7 @@ def equations(problem: Problem) -> System:
             terms.append(row)
             weight.append(flow[w, e] / max(flow[w, timed].mean(), 1e-12))  # by traffic, as in the paper
         watched = np.flatnonzero(np.isfinite(busy[w]))
-        terms += [cpu_terms(problem, flow, w, p) for p in watched]
+        terms += [cpu_terms(problem, flow, w, p) for p in watched.tolist()]
         weight += [1.0] * len(watched)
         measured += [*latency[w, timed], *busy[w, watched]]
         signal += [*timed, *(watched + len(network.entries))]
@@ -75,7 +75,7 @@ def equations(problem: Problem) -> System:
     medians = {s: np.median(values[signals == s]) for s in set(signal)}
     scale = np.sqrt(weight) / np.array([medians[s] for s in signal])
     design, known = split_known(problem, np.array(terms), parameters)
-    shown = design.any(axis=0)
+    shown = np.asarray(design.any(axis=0))
     if not shown.any():
         raise Unsuitable("no tracked parameter shows in these signals")
     reach = 1 / (design[:, shown] / values[:, None]).max(axis=0)

@@ -13,11 +13,11 @@ def fit(problem: Problem) -> Estimate:
     busy = busy_cores(problem)
     if not np.isfinite(busy).any():
         raise Unsuitable("it needs a CPU figure: PROCESSOR.busy or PROCESSOR.utilization")
-    flow, parameters, values, covariances = throughputs(problem), [], [], []
+    flow, parameters, values, covariances = throughputs(problem), list[str](), [], []
     for p in range(len(network.processors)):
         problem.check_time()
         windows = np.flatnonzero(np.isfinite(busy[:, p] + flow.sum(axis=1)))
-        terms = np.array([cpu_terms(problem, flow, w, p) for w in windows]).reshape(-1, len(problem.values))
+        terms = np.array([cpu_terms(problem, flow, w, p) for w in windows.tolist()]).reshape(-1, len(problem.values))
         mine = tuple(address for address in tracked if terms[:, network.slots[address].place].any())
         if mine:
             design, known = split_known(problem, terms, mine)

@@ -22,7 +22,8 @@ from queuesight.errors import InputError, unknown
 if TYPE_CHECKING:
     from queuesight.calibration.problem import Estimate, Problem
 
-_METHODS = "auto, least-squares, single-qp, nested-qp, gray-box, utilization, response-regression, max-likelihood or departures."
+_METHODS = "auto, least-squares, single-qp, nested-qp, gray-box, utilization, "
+_METHODS += "response-regression, max-likelihood or departures."
 
 
 def calibrate(

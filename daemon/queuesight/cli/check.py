@@ -70,12 +70,26 @@ def _try_signals(config: Config, name: str) -> int:
         print(f"FAULT: {error}\n")
         return 1
     windows, network = [window for _, members in fetched.windows for window in members.values()], schema.network
-    values = {address: typical([w.values[address] for w in windows if address in w.values]) for address in queries_of(schema)}
+    values = {
+        address: typical([w.values[address] for w in windows if address in w.values]) for address in queries_of(schema)
+    }
     unloaded = network.named(solve(network, network.with_load(network.values, 1e-6)).measurements)
     rows = []
     for address, value in values.items():
-        fault = fetched.faults[address][1] if address in fetched.faults else signal_fault(network, address, values, unloaded.get(address, 0))
-        shown = "-" if address in fetched.faults else amount(address, value) if value == value else "no traffic" if not fault else "NaN"
+        fault = (
+            fetched.faults[address][1]
+            if address in fetched.faults
+            else signal_fault(network, address, values, unloaded.get(address, 0))
+        )
+        shown = (
+            "-"
+            if address in fetched.faults
+            else amount(address, value)
+            if value == value
+            else "no traffic"
+            if not fault
+            else "NaN"
+        )
         rows.append([address, shown, f"FAULT: {fault}" if fault else "ok"])
     members = len({labels for _, members in fetched.windows for labels in members})
     print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)
@@ -92,7 +106,11 @@ def _show_parameters(service: Service) -> None:
     network = service.network
     remarks = open_parameters(network, tracked, service.signals) if tracked else {}
     rows = [[address, remarks.get(address, "determined")] for address in tracked]
-    rows += [[address, "not tracked: it stays at its value in the model"] for address in network.addresses("demand") if address not in tracked]
+    rows += [
+        [address, "not tracked: it stays at its value in the model"]
+        for address in network.addresses("demand")
+        if address not in tracked
+    ]
     print_table(["parameter", "by these signals"], rows, text_columns=2)
     for address in network.addresses("rate"):
         if not {address, address.removesuffix("rate") + "throughput"} & service.signals.keys():

@@ -13,7 +13,9 @@ def init(
     prometheus: Annotated[str, typer.Option(metavar="URL", help="Prometheus, with any path prefix.")],
     token_file: Annotated[Path | None, typer.Option(help="A file with a bearer token.")] = None,
     token_env: Annotated[str | None, typer.Option(help="An environment variable with one.")] = None,
-    header: Annotated[list[str] | None, typer.Option(metavar="NAME:VALUE", help="Such as X-Scope-OrgID:team; repeatable.")] = None,
+    header: Annotated[
+        list[str] | None, typer.Option(metavar="NAME:VALUE", help="Such as X-Scope-OrgID:team; repeatable.")
+    ] = None,
     ca_file: Annotated[Path | None, typer.Option(help="The certificate of a private CA.")] = None,
 ) -> None:
     """Print a configuration made from the metrics in a Prometheus."""
@@ -32,7 +34,9 @@ def init(
     files = {key: str(path.resolve()) for key, path in (("token_file", token_file), ("ca_file", ca_file)) if path}
     source = {key: value for key, value in (files | {"token_env": token_env, "headers": headers}).items() if value}
     try:
-        settings = PrometheusSettings.model_validate({"url": prometheus if "://" in prometheus else f"http://{prometheus}", **source})
+        settings = PrometheusSettings.model_validate(
+            {"url": prometheus if "://" in prometheus else f"http://{prometheus}", **source}
+        )
     except ValidationError as error:
         raise InputError(f"--prometheus: {error.errors()[0]['msg'].removeprefix('Value error, ')}") from None
 
@@ -45,4 +49,5 @@ def init(
         source |= {"username": credentials[0], "password_env": PASSWORD_VARIABLE}
         note(f"the password is not written out; put it in the environment as {PASSWORD_VARIABLE}")
     print(draft(found, {"url": settings.address, **source}), end="")
-    note(f"found {sum(tier.members for tier in found.tiers)} services. Save this as queuesight.yaml, then: queuesight check queuesight.yaml")
+    count = sum(tier.members for tier in found.tiers)
+    note(f"services found: {count}. Save this as queuesight.yaml, then run: queuesight check queuesight.yaml")

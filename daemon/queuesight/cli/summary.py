@@ -68,9 +68,8 @@ class Summary:
             print("No drift: requests cost the same throughout.")
         if self.mpards:
             gap = sorted(self.mpards)[len(self.mpards) // 2]
-            print(
-                f"Predicted latency missed by {gap:.0%} in a typical window (MPARD). Recalibrations: {_counted(self.recalibrations)}."
-            )
+            print(f"Predicted latency missed by {gap:.0%} in a typical window (MPARD).")
+            print(f"Recalibrations: {_counted(self.recalibrations)}.")
         if last.headroom is not None:
             print(f"Headroom at the end: {last.headroom:.3g}× the load; {last.bottleneck} gives first.")
 

@@ -61,8 +61,12 @@ def parse(text: str, name: str) -> Document:
         raise InputError(f"{name}:{line}: not valid YAML: it holds a control character") from None
     if root is None:
         raise InputError(f"{name}:1: the file is empty; it needs `version` and `services`")
-    document = Document(name, None, {(): root.start_mark.line + 1})
+    document = Document(name, None, {(): _line(root)})
     return Document(name, _plain(root, (), document), document.lines)
+
+
+def _line(part: yaml.Node | yaml.Event) -> int:
+    return part.start_mark.line + 1 if part.start_mark else 1
 
 
 def _check_size(text: str, name: str) -> None:
@@ -81,7 +85,7 @@ def _check_size(text: str, name: str) -> None:
         nodes += 1
         if nodes > MAX_NODES or len(opened) > MAX_DEPTH:
             raise InputError(
-                f"{name}:{event.start_mark.line + 1}: with its aliases expanded, the file passes the limit of "
+                f"{name}:{_line(event)}: with its aliases expanded, the file passes the limit of "
                 f"{MAX_NODES:,} values or {MAX_DEPTH} levels"
             )
 
@@ -92,7 +96,7 @@ def _plain(node: yaml.Node, path: KeyPath, document: Document) -> Any:
     if isinstance(node, yaml.ScalarNode):
         return None if node.tag.endswith(":null") else node.value
     if isinstance(node, yaml.SequenceNode):
-        document.lines.update({(*path, i): item.start_mark.line + 1 for i, item in enumerate(node.value)})
+        document.lines.update({(*path, i): _line(item) for i, item in enumerate(node.value)})
         return [_plain(item, (*path, i), document) for i, item in enumerate(node.value)]
     merged: dict[str, Any] = {}
     own: dict[str, Any] = {}
@@ -105,7 +109,7 @@ def _plain(node: yaml.Node, path: KeyPath, document: Document) -> Any:
             continue
         if not isinstance(key, yaml.ScalarNode):
             raise document.error(path, "a key must be plain text; quote it")
-        document.lines[*path, key.value] = key.start_mark.line + 1
+        document.lines[*path, key.value] = _line(key)
         if key.value in own:
             raise document.error((*path, key.value), f"{quoted(key.value)} is given twice")
         own[key.value] = _plain(value, (*path, key.value), document)

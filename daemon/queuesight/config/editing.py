@@ -38,6 +38,7 @@ def save_with_parameters(
 
 def _set(text: str, path: list[str], written: str) -> str:
     node = yaml.compose(text, Loader)
+    assert node is not None
     for depth, key in enumerate(path):
         pairs = node.value if isinstance(node, yaml.MappingNode) else []
         found = next((pair for pair in pairs if pair[0].value == key), None)

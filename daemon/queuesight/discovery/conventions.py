@@ -21,12 +21,21 @@ CONVENTIONS = (
     Convention("http_server_request_duration_seconds"),  # OpenTelemetry
     Convention("http_server_requests_seconds"),  # Micrometer
     # Both ends of a call report it.
-    Convention("istio_request_duration_milliseconds", 1e-3, ("destination_workload_namespace", "destination_workload"), 'reporter="destination"'),
+    Convention(
+        "istio_request_duration_milliseconds",
+        1e-3,
+        ("destination_workload_namespace", "destination_workload"),
+        'reporter="destination"',
+    ),
 )
 # The Prometheus operator also sets `endpoint`, to the name of a port, so that comes last.
 ROUTE_LABELS = ("http_route", "route", "handler", "uri", "path", "view", "url", "request_operation", "endpoint")
 SERVICE_GRAPH = "traces_service_graph_request_total"
-CPU_METRICS = CONTAINER_CPU, PROCESS_CPU, NODE_CPU = ("container_cpu_usage_seconds_total", "process_cpu_seconds_total", "node_cpu_seconds_total")
+CPU_METRICS = CONTAINER_CPU, PROCESS_CPU, NODE_CPU = (
+    "container_cpu_usage_seconds_total",
+    "process_cpu_seconds_total",
+    "node_cpu_seconds_total",
+)
 # cAdvisor also reports each pod's total, with no container name, and the sandbox, as POD.
 _CONTAINERS = 'container!="",container!="POD"'
 _HOST = '"host", "$1", "instance", "(.*?)(:[0-9]+)?"'
@@ -68,13 +77,18 @@ class Scope:
 
     def _joined(self, inner: str, on: tuple[str, ...], ours: str) -> str:
         """`inner`, which has one series for each `on`, where this scope has a series too."""
-        return f"{inner} * on ({', '.join(on)}) group_right () group by ({', '.join(dict.fromkeys((*on, *self.each)))}) ({ours})"
+        kept = ", ".join(dict.fromkeys((*on, *self.each)))
+        return f"{inner} * on ({', '.join(on)}) group_right () group by ({kept}) ({ours})"
 
     def _of_pods(self, inner: str) -> str:
         return self._joined(f"sum by (namespace, pod) ({inner})", ("namespace", "pod"), self.series())
 
     def _of_hosts(self, operator: str, inner: str) -> str:
-        return self._joined(f"{operator} by (host) (label_replace({inner}, {_HOST}))", ("host",), f"label_replace({self.series()}, {_HOST})")
+        return self._joined(
+            f"{operator} by (host) (label_replace({inner}, {_HOST}))",
+            ("host",),
+            f"label_replace({self.series()}, {_HOST})",
+        )
 
     def cpu(self, workload: Mapping[str, str]) -> dict[str, str]:
         """Queries for busy cores, by the metric they use, best first. `workload` names one service, if this is one."""
@@ -83,7 +97,9 @@ class Scope:
         if "job" in self.convention.identity:  # an Istio proxy's own process is not the service
             queries[PROCESS_CPU] = self.total(f"rate({select(PROCESS_CPU, self.matcher)}[$window])")
         if workload:
-            queries[f"{CONTAINER_CPU} of the pods named after it"] = f"sum(rate({select(CONTAINER_CPU, _CONTAINERS, _pods(workload))}[$window]))"
+            queries[f"{CONTAINER_CPU} of the pods named after it"] = (
+                f"sum(rate({select(CONTAINER_CPU, _CONTAINERS, _pods(workload))}[$window]))"
+            )
         working = select(NODE_CPU, 'mode!~"idle|iowait|steal"')
         return queries | {NODE_CPU: self.total(self._of_hosts("sum", f"rate({working}[$window])"))}
 
@@ -95,7 +111,9 @@ class Scope:
         if "job" in self.convention.identity:
             for metric in ("system_cpu_count", "jvm_cpu_count", "go_sched_gomaxprocs_threads"):
                 queries[metric] = self.total(select(metric, self.matcher), "avg")
-        return queries | {"its host's CPUs": self.total(self._of_hosts("count", select(NODE_CPU, 'mode="idle"')), "avg")}
+        return queries | {
+            "its host's CPUs": self.total(self._of_hosts("count", select(NODE_CPU, 'mode="idle"')), "avg")
+        }
 
 
 def _limits(pods: str) -> dict[str, str]:
@@ -107,7 +125,12 @@ def _limits(pods: str) -> dict[str, str]:
 def _pods(workload: Mapping[str, str]) -> str:
     """A matcher for the pods of a Deployment, StatefulSet or DaemonSet of this name."""
     pattern = escaped(workload["name"]) + "-([a-z0-9]+-[a-z0-9]{5}|[a-z0-9]{5}|[0-9]+)"
-    return ",".join(filter(None, [equal({"namespace": workload["namespace"]}) * bool(workload["namespace"]), f"pod=~{literal(pattern)}"]))
+    return ",".join(
+        filter(
+            None,
+            [equal({"namespace": workload["namespace"]}) * bool(workload["namespace"]), f"pod=~{literal(pattern)}"],
+        )
+    )
 
 
 def escaped(text: str) -> str:

@@ -26,7 +26,11 @@ class Entry(NamedTuple):
 
 def draft(found: Survey, source: Mapping[str, object]) -> str:
     """`source` is the settings that reach Prometheus."""
-    seen = f"four scrapes of {found.scrape_interval:g}s, or more" if found.scrape_interval else "guess: no scrape interval seen"
+    seen = (
+        f"four scrapes of {found.scrape_interval:g}s, or more"
+        if found.scrape_interval
+        else "guess: no scrape interval seen"
+    )
     lines = [
         "# Made by `queuesight init`. Demands and delays are only first guesses, which the daemon replaces.",
         "# Do check the lines marked `guess`, and add objectives: headroom depends on both.",
@@ -82,7 +86,11 @@ def _entries(tier: Tier, name: str, limit: int, prefixed: bool, taken: set[str])
     rest = [traffic for route, traffic in tier.routes.items() if route not in own]
     prefix = f"{name}_" * prefixed
     entries = [
-        Entry(_unique([prefix + (route.strip("/") or "root")], taken), f"{tier.route_label}={literal(route)}", tier.routes[route])
+        Entry(
+            _unique([prefix + (route.strip("/") or "root")], taken),
+            f"{tier.route_label}={literal(route)}",
+            tier.routes[route],
+        )
         for route in own
     ]
     if rest:
@@ -96,14 +104,19 @@ def _entries(tier: Tier, name: str, limit: int, prefixed: bool, taken: set[str])
 def _service(tiers: dict[int, Tier], names: list[str], calls: list[Call]) -> list[str]:
     taken: set[str] = set()
     incoming = {i: [call for call in calls if call.callee == i] for i in tiers}
-    entries = {i: _entries(tier, names[i], CALLEE_ROUTES if incoming[i] else ROUTES, bool(incoming[i]), taken) for i, tier in tiers.items()}
-    processors, tasks, signals = [], [], []
+    entries = {
+        i: _entries(tier, names[i], CALLEE_ROUTES if incoming[i] else ROUTES, bool(incoming[i]), taken)
+        for i, tier in tiers.items()
+    }
+    processors, tasks, signals = [], [], list[str]()
     for i, tier in tiers.items():
         processors.append(_processor(tier, names[i]))
         tasks += [f"{names[i]}:", f"  processor: {names[i]}  # add `threads` if a pool limits it", "  entries:"]
         outside = max(1 - sum(call.rate for call in incoming[i]) / (tier.rate or 1), 0.0) if incoming[i] else 1.0
         made = {
-            target.name: min(call.rate / (tier.rate or 1) * target.traffic.rate / (tiers[call.callee].rate or 1), MAX_CALLS)
+            target.name: min(
+                call.rate / (tier.rate or 1) * target.traffic.rate / (tiers[call.callee].rate or 1), MAX_CALLS
+            )
             for call in calls
             if call.caller == i
             for target in entries[call.callee]
@@ -139,7 +152,10 @@ def _processor(tier: Tier, name: str) -> str:
         shared = tier.cores.source == "its host's CPUs"
         cores, remark = tier.cores.value, f"{'guess: ' * shared}cores from {tier.cores.source}"
     else:
-        cores, remark = max(math.ceil(busy / 0.8), 1), "guess: no CPU limit was found; set the cores that one replica can use"
+        cores, remark = (
+            max(math.ceil(busy / 0.8), 1),
+            "guess: no CPU limit was found; set the cores that one replica can use",
+        )
     return f"{name}: {{cores: {min(cores, MAX_CORES):.4g}, replicas: {min(tier.replicas, MAX_REPLICAS)}}}  # {remark}"
 
 
@@ -174,7 +190,9 @@ def _entry_signals(tier: Tier, entry: Entry, outside: float, incoming: list[Call
 
 def _processor_signals(tier: Tier, name: str) -> Iterator[str]:
     if tier.cpu:
-        yield _signal(f"{name}.busy", tier.cpu.query, "guess: this is all CPU on its hosts" * (tier.cpu.source == NODE_CPU))
+        yield _signal(
+            f"{name}.busy", tier.cpu.query, "guess: this is all CPU on its hosts" * (tier.cpu.source == NODE_CPU)
+        )
     else:
         yield f"# No CPU figure for {name} in {', '.join(CPU_METRICS)}; demands are a guess from latency alone."
     yield _signal(f"{name}.replicas", tier.scope.replicas())

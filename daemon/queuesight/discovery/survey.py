@@ -10,7 +10,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from queuesight.discovery.conventions import CONVENTIONS, CPU_METRICS, ROUTE_LABELS, SERVICE_GRAPH, Convention, Scope, equal, select
+from queuesight.discovery.conventions import (
+    CONVENTIONS,
+    CPU_METRICS,
+    ROUTE_LABELS,
+    SERVICE_GRAPH,
+    Convention,
+    Scope,
+    equal,
+    select,
+)
 from queuesight.errors import RunError
 from queuesight.settings import format_duration
 from queuesight.sources.promapi import BadQuery, Client, Series
@@ -66,14 +75,23 @@ async def survey(client: Client) -> Survey:
     scopes: dict[tuple[str, str], tuple[Scope, int]] = {}
     for convention in CONVENTIONS:
         everything = Scope(convention, each=convention.identity)
-        found = [_identity(convention, series) for series in await client.query(everything.total(everything.series(), "group"))]
+        found = [
+            _identity(convention, series)
+            for series in await client.query(everything.total(everything.series(), "group"))
+        ]
         fresh = sorted(key for key in found if key not in scopes and key[1] not in ("", "unknown"))
         if len(fresh) > LARGE_FLEET:
             each = convention.identity if any(namespace for namespace, _ in fresh) else convention.identity[1:]
-            scopes["", "fleet" if ("", "fleet") not in scopes else convention.metric] = Scope(convention, each=each), len(fresh)
+            scopes["", "fleet" if ("", "fleet") not in scopes else convention.metric] = (
+                Scope(convention, each=each),
+                len(fresh),
+            )
             continue
         for key in fresh:
-            scopes[key] = Scope(convention, equal({n: v for n, v in zip(convention.identity, key, strict=True) if v})), 1
+            scopes[key] = (
+                Scope(convention, equal({n: v for n, v in zip(convention.identity, key, strict=True) if v})),
+                1,
+            )
     if not scopes:
         raise RunError(
             f"found no request durations at {client.settings.address}. Looked for recent series of "
@@ -81,7 +99,9 @@ async def survey(client: Client) -> Survey:
             f"(and would then have used {', '.join(CPU_METRICS)}). For other metrics, start from config/prometheus.yaml"
         )
 
-    intervals = [gap for gap in await asyncio.gather(*(_scrape_interval(client, scope) for scope, _ in scopes.values())) if gap]
+    intervals = [
+        gap for gap in await asyncio.gather(*(_scrape_interval(client, scope) for scope, _ in scopes.values())) if gap
+    ]
     interval = max(intervals, default=None)
     window = next((w for w in WINDOWS if w >= SCRAPES * (interval or 15) * 0.98), math.ceil(SCRAPES * (interval or 15)))
     asker = _Asker(client, format_duration(window))
@@ -131,7 +151,10 @@ async def _tier(asker: _Asker, namespace: str, name: str, scope: Scope, members:
 
 async def _routes(asker: _Asker, scope: Scope, members: int) -> tuple[str, dict[str, Traffic]]:
     labels = () if scope.each else ROUTE_LABELS
-    counts, sums = [await asker.ask(f"sum by ({', '.join(labels)}) (rate({scope.series(part)}[$window]))") for part in ("count", "sum")]
+    counts, sums = [
+        await asker.ask(f"sum by ({', '.join(labels)}) (rate({scope.series(part)}[$window]))")
+        for part in ("count", "sum")
+    ]
     label = next((name for name in labels if len({series.labels.get(name) for series in counts}) > 1), "")
     rates: dict[str, float] = defaultdict(float)
     seconds: dict[str, float] = defaultdict(float)
@@ -139,7 +162,9 @@ async def _routes(asker: _Asker, scope: Scope, members: int) -> tuple[str, dict[
         for series in reply:
             totals[series.labels.get(label, "")] += series.samples[0][1]
     busiest = sorted(rates.items(), key=lambda item: (-item[1], item[0])) or [("", 0.0)]
-    return label, {route: Traffic(rate / members, seconds[route] * scope.convention.scale / (rate or 1)) for route, rate in busiest}
+    return label, {
+        route: Traffic(rate / members, seconds[route] * scope.convention.scale / (rate or 1)) for route, rate in busiest
+    }
 
 
 async def _calls(asker: _Asker, tiers: list[Tier]) -> list[Call]:
@@ -152,13 +177,18 @@ async def _calls(asker: _Asker, tiers: list[Tier]) -> list[Call]:
 
     istio = CONVENTIONS[-1]
     ends = ("source_workload_namespace", "source_workload", *istio.identity)
-    for metric, always, labels in ((SERVICE_GRAPH, "", ("client", "server")), (f"{istio.metric}_count", istio.always, ends)):
+    for metric, always, labels in (
+        (SERVICE_GRAPH, "", ("client", "server")),
+        (f"{istio.metric}_count", istio.always, ends),
+    ):
         for series in await asker.ask(f"sum by ({', '.join(labels)}) (rate({select(metric, always)}[$window])) > 0"):
             values = [series.labels.get(label, "") for label in labels]
             if metric == SERVICE_GRAPH:
                 caller, callee = (by_name.get(value.rpartition("/")[2]) for value in values)
             else:
-                caller, callee = (by_workload.get((values[i], values[i + 1]), by_workload.get(("", values[i + 1]))) for i in (0, 2))
+                caller, callee = (
+                    by_workload.get((values[i], values[i + 1]), by_workload.get(("", values[i + 1]))) for i in (0, 2)
+                )
             if caller is not None and callee is not None and caller != callee:
                 query = f"sum(rate({select(metric, always, equal(dict(zip(labels, values, strict=True))))}[$window]))"
                 calls.setdefault((caller, callee), Call(caller, callee, series.samples[0][1], query))

@@ -123,7 +123,7 @@ def join(rest: Floats, curve: Floats, work: float, out: Floats, view: Floats, se
                 behind[k - m] += entering[k] * later
             for k in range(n):
                 view[k] = behind[k]
-    time = excess_seen * tail_time
+    time: float = excess_seen * tail_time
     for j in range(len(seen)):
         time += seen[j] * curve[j]
     return time

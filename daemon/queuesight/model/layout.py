@@ -6,7 +6,7 @@ numbered by task, for those that hold a thread of its pool; then come all open a
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from queuesight.arrays import Flags, Floats, Ints, inner, leaf
 from queuesight.model.network import CLOSED, DELAY, FCFS, OPEN, UNLOADED, Shape, Values
 
 TRICKLE = 1e-12  # added to flows and times, so that an idle entry still has a mix and a latency
-NOBODY = np.int64(-1)  # no task or processor; typed, or numba would compile each function again for the literal
+NOBODY = cast(
+    int, np.int64(-1)
+)  # no task or processor; typed, or numba would compile each function again for the literal
 
 
 class Layout(NamedTuple):

@@ -149,7 +149,7 @@ def build_network(model: Model) -> Network:
     spans: dict[str, slice] = {}
 
     values: list[float] = []
-    sections = (model.processors,) * 3 + (tasks,) + (entries,) * 5
+    sections: tuple[Mapping[str, object], ...] = (model.processors,) * 3 + (tasks,) + (entries,) * 5
     for quantity, section in zip(Values._fields, sections, strict=False):
         spans[quantity] = slice(len(values), len(values) + len(section))
         for owner, (name, element) in enumerate(section.items()):
@@ -164,7 +164,8 @@ def build_network(model: Model) -> Network:
             values.append(count)
 
     start = 0
-    for quantity, names in zip(MEASUREMENTS, (processor_names, processor_names, tasks, entries, entries), strict=True):
+    owners = processor_names, processor_names, list(tasks), entry_names, entry_names
+    for quantity, names in zip(MEASUREMENTS, owners, strict=True):
         spans[quantity] = slice(start, start + len(names))
         slots |= {f"{name}.{quantity}": Slot(name, quantity, i, start + i) for i, name in enumerate(names)}
         start += len(names)

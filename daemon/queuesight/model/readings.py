@@ -70,7 +70,7 @@ def sampling_variance(network: Network, values: Floats, means: Floats, busier: F
 
     work = np.bincount(network.hosts, flow * values[spans["demand"]] ** 2, processors) / seconds
     cpu = (work + IDLE_CPU**2) / (means[spans["busy"]] + 1e-30) ** 2
-    threads = counted(np.bincount(network.shape.task, requests)) + queueing[spans["busy_threads"]]
+    threads = counted(np.bincount(network.shape.task, requests).astype(float)) + queueing[spans["busy_threads"]]
     each = counted(requests)
     return np.concatenate([cpu, cpu, threads, each + queueing[spans["latency"]], each]) + MODEL_ERROR**2
 

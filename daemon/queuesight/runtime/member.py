@@ -21,7 +21,7 @@ from queuesight.monitor import Monitor
 from queuesight.report import REPORT, Report
 from queuesight.runtime.store import Row, Store
 from queuesight.sources.sink import Labels
-from queuesight.state import STATE
+from queuesight.state import NEVER, STATE
 from queuesight.window import Window
 
 WINDOW_OUTCOMES = ("tracked", "idle", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
@@ -67,7 +67,9 @@ class Member:
             "bad_readings": dict.fromkeys(CAUSES, 0),
         }
         self.inbox: deque[Arrival] = deque()
-        self.times = deque([] if monitor.state.time is None else [monitor.state.time], maxlen=32)  # the latest taken in
+        self.times = deque(
+            [] if monitor.state.time == NEVER else [monitor.state.time], maxlen=32
+        )  # the latest taken in
         self._lock = threading.Lock()
 
     @classmethod

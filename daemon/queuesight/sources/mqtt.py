@@ -59,7 +59,7 @@ class Subscriber:
         queue = self._queue
 
         class Diverted(asyncio.Queue[aiomqtt.Message]):
-            """A message is acknowledged as it arrives. In the client's own queue it would be lost with the connection."""
+            """A message is acknowledged on arrival. In the client's queue it would be lost with the connection."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 queue(item)

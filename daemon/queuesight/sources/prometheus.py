@@ -80,15 +80,7 @@ def _assemble(
         for values in doubled:
             values.pop(address, None)
         if doubled:
-            differing = sorted(
-                {name for s in reply for name in s.labels if s.labels[name] != reply[0].labels.get(name)}
-                - {*schema.each}
-            )
-            advice = f"sum by ({', '.join(schema.each)}) (...)" if schema.each else "sum(...)"
-            faults[address] = (
-                "several_series",
-                f"the query returns several series where one is meant, differing in {', '.join(differing[:5]) or 'their labels'}; wrap it in {advice}",
-            )
+            faults[address] = ("several_series", _several(reply, schema.each))
     times = [round(index * step, 3) for index in range(first, last + 1)]
     return Fetched(
         [
@@ -97,6 +89,15 @@ def _assemble(
         ],
         faults,
     )
+
+
+def _several(reply: list[Series], each: tuple[str, ...]) -> str:
+    differing = {
+        name for series in reply for name, value in series.labels.items() if reply[0].labels.get(name) != value
+    }
+    names = ", ".join(sorted(differing - set(each))[:5]) or "their labels"
+    advice = f"sum by ({', '.join(each)}) (...)" if each else "sum(...)"
+    return f"the query returns several series where one is meant, differing in {names}; wrap it in {advice}"
 
 
 def _steps(schema: Schema, fetched: Fetched | None) -> int:

@@ -24,7 +24,8 @@ def _change(network: Network, subject: str, ratio: float) -> str:
     more = ratio > 1
     size = "far" if ratio >= 100 else f"{ratio:.1f} times" if ratio >= 3 else f"{abs(ratio - 1):.0%}"
     if subject not in network.slots:
-        return f"requests on {subject.removesuffix('.cost')} cost {size} {'more' if more else 'less'} CPU than their baseline"
+        processor = subject.removesuffix(".cost")
+        return f"requests on {processor} cost {size} {'more' if more else 'less'} CPU than their baseline"
     name, quantity, owner, _ = network.slots[subject]
     if quantity == "background":
         return f"{name} uses {size} {'more' if more else 'less'} CPU outside requests than its baseline"
@@ -48,7 +49,7 @@ def headline(
     if report is None:
         return "No window has arrived yet."
     if stale:
-        return f"No usable data lately; the last window ended at {_clock(report.time, now, zone)}. Predictions are withheld."
+        return f"No usable data lately, so predictions are withheld. Last window: {_clock(report.time, now, zone)}."
     if not report.parameters:
         return "No signal so far measures anything that could be tracked."
     room = ""
@@ -61,7 +62,8 @@ def headline(
     drifting = [subject for subject in report.drift if subject in report.drift_ratios]
     if drifting:
         subject = max(drifting, key=lambda s: max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
-        lead = f"{_change(network, subject, report.drift_ratios[subject])} since {_clock(report.drift_since[subject], report.time, zone)}"
+        since = _clock(report.drift_since[subject], report.time, zone)
+        lead = f"{_change(network, subject, report.drift_ratios[subject])} since {since}"
         lead += f", and {len(drifting) - 1} more moved" if len(drifting) > 1 else ""
         if baseline_headroom and report.headroom and times(baseline_headroom) != times(report.headroom):
             verb = "fell" if report.headroom < baseline_headroom else "rose"

@@ -175,10 +175,10 @@ class Exposition:
             texts[family].append(text)
 
         parts = []
-        for name, family in FAMILIES.items():
+        for name, (_, description, _) in FAMILIES.items():
             if texts[name]:
                 kind = "counter" if name.endswith("_total") else "gauge"
-                parts += [f"# HELP queuesight_{name} {family.help}\n# TYPE queuesight_{name} {kind}\n", *texts[name]]
+                parts += [f"# HELP queuesight_{name} {description}\n# TYPE queuesight_{name} {kind}\n", *texts[name]]
         return "".join(parts).encode() + generate_latest(self._process)
 
     def _member_lines(self, member: Member, stale: bool) -> dict[str, str]:

@@ -1,0 +1,51 @@
+"""The data folder, replays of it, and a scoreboard of marks."""
+
+import csv
+import os
+import sys
+from pathlib import Path
+
+from queuesight.cli.output import print_table
+from queuesight.config.loading import load_config
+from queuesight.monitor import Monitor
+from queuesight.sources.files import open_recording
+from queuesight.sources.tables import FileOptions
+
+DATA = Path(os.environ.get("QUEUESIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def data(path):
+    if not (DATA / path).exists():
+        sys.exit(f"{DATA / path} is missing; set QUEUESIGHT_DATA to the folder of benchmark data")
+    return DATA / path
+
+
+def read_rows(path):
+    with data(path).open() as file:
+        return list(csv.DictReader(file))
+
+
+def load_case(folder, file="windows.csv"):
+    """A fresh monitor for the case, and its windows."""
+    config = load_config(data(folder) / "config.yaml")
+    name = config.pick(None)
+    with open_recording(data(folder) / file, config.schema_of(name), FileOptions(), print) as recording:
+        return Monitor(name, config.services[name], config.window_of(name)), list(recording.windows())
+
+
+def replay(folder, file="windows.csv"):
+    monitor, windows = load_case(folder, file)
+    return [monitor.step(window) for window in windows]
+
+
+class Marks:
+    def __init__(self):
+        self.rows = []
+
+    def add(self, what, measured, mark, met):
+        self.rows.append([what, measured, mark, "met" if met else "MISSED"])
+
+    def finish(self):
+        """Print them, and fail if any was missed."""
+        print_table(["", "measured", "mark", ""], self.rows, text_columns=4)
+        sys.exit(any(row[-1] == "MISSED" for row in self.rows))

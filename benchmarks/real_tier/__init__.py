@@ -1,0 +1,1 @@
+"""Queuesight on a real web tier on loopback."""

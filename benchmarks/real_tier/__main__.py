@@ -1,0 +1,92 @@
+"""Run nginx, gunicorn, PostgreSQL and Prometheus under Poisson load, with a daemon that `init` configured.
+
+It takes about ten minutes and two cores, and stops by itself. Needs Debian's nginx and postgresql packages.
+"""
+
+import os
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+from benchmarks.common import Marks
+from benchmarks.real_tier.app import COSTS
+from benchmarks.real_tier.tier import Load, application, nginx, postgres
+from tests.support.servers import ROOT, Daemon, Prometheus, cli, http, until
+
+SETTLING, USUAL, DOUBLED, TRIPLED, REGRESSED = 30, 180, 90, 180, 180  # seconds
+FIRING = 'ALERTS{alertname="QueuesightDrift", alertstate="firing"}'
+
+
+def main():
+    *others, core = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, others)
+    marks = Marks()
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        app = stack.enter_context(application(folder, stack.enter_context(postgres(folder)), core))
+        load = stack.enter_context(Load(stack.enter_context(nginx(folder, app)), seconds=900))
+        daemon = Daemon(folder, "")
+        rules = [ROOT / "deploy/prometheus/rules.yaml"]
+        prometheus = stack.enter_context(
+            Prometheus(folder, {"shop": app, "queuesight": daemon.port}, "1s", rules=rules)
+        )
+        time.sleep(SETTLING)
+        config = cli("init", "--prometheus", prometheus.url, check=True).stdout
+        print(config, flush=True)
+        daemon.write(config)
+        stack.enter_context(daemon)
+
+        time.sleep(USUAL)
+        compare_demands(marks, daemon, "at the usual load")
+        load.factor = 2
+        time.sleep(DOUBLED)
+        # The load of a single window is too noisy to stand for "the load", so the rates of the whole phase are set.
+        rates = prometheus.query(f"rate(http_request_duration_seconds_count[{DOUBLED - 5}s])")
+        settings = "&".join(f"set={labels['route'][1:]}.rate={rate}" for labels, rate in rates)
+        predicted = daemon.api(f"services/shop/what-if?load=1.5&{settings}")["predicted"]
+        load.factor = 3
+        time.sleep(TRIPLED)
+        compare_latencies(marks, prometheus, predicted)
+        compare_demands(marks, daemon, "at three times the load")
+        alarms = [event["message"] for event in daemon.events("drift")]
+        marks.add("drift while traffic tripled", "; ".join(alarms) or "none", "none", not alarms)
+
+        load.factor = 1
+        time.sleep(SETTLING)
+        http(f"http://127.0.0.1:{app}/release?1.4")
+        released = time.monotonic()
+        with suppress(TimeoutError):
+            until(lambda: time.sleep(1) or prometheus.query(FIRING), REGRESSED)
+        named = sorted(labels["parameter"] for labels, _ in prometheus.query(FIRING))
+        outcome = f"{', '.join(named) or 'nothing'} after {time.monotonic() - released:.0f} s"
+        marks.add("rule firing on 40% more CPU in /checkout", outcome, "checkout.demand", named == ["checkout.demand"])
+        print(f"{load.failures} requests failed\n")
+        if os.environ.get("KEEP"):
+            import json
+
+            Path(os.environ["KEEP"]).write_text(json.dumps([config, daemon.api("services/shop/history"), daemon.log]))
+    marks.finish()
+
+
+def compare_demands(marks, daemon, when):
+    for route, cost in COSTS.items():
+        tracked = daemon.gauge("demand_seconds", entry=route[1:])
+        measured = f"{tracked * 1e3:.1f} ms for {cost * 1e3:.0f} ms ({tracked / cost - 1:+.1%})"
+        marks.add(f"demand of {route} {when}", measured, "within 15%", abs(tracked / cost - 1) <= 0.15)
+
+
+def compare_latencies(marks, prometheus, predicted):
+    seconds, count = (f"rate(http_request_duration_seconds_{part}[{TRIPLED - 5}s])" for part in ("sum", "count"))
+    for labels, measured in prometheus.query(f"{seconds} / {count}"):
+        foreseen = predicted[f"{labels['route'][1:]}.latency"]
+        outcome = f"{foreseen * 1e3:.1f} ms for {measured * 1e3:.1f} ms ({foreseen / measured - 1:+.1%})"
+        marks.add(
+            f"latency of {labels['route']} predicted for 150% load",
+            outcome,
+            "within 20%",
+            abs(foreseen / measured - 1) <= 0.2,
+        )
+
+
+main()

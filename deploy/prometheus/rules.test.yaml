@@ -1,0 +1,106 @@
+# promtool test rules deploy/prometheus/rules.test.yaml
+rule_files: [rules.yaml]
+tests:
+  - name: a rise alerts once the daemon calls it drift, and a fall never
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_drift{service="shop",parameter="query.demand"}', values: '0 0 1 1'}
+      - {series: 'queuesight_drift_ratio{service="shop",parameter="query.demand"}', values: '1 1.3 1.31 1.31'}
+      - {series: 'queuesight_drift{service="shop",parameter="page.demand"}', values: '1x3'}
+      - {series: 'queuesight_drift_ratio{service="shop",parameter="page.demand"}', values: '0.5x3'}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: QueuesightDrift, exp_alerts: []}
+      - eval_time: 2m
+        alertname: QueuesightDrift
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, parameter: query.demand}
+            exp_annotations:
+              summary: query.demand of shop is 1.31 times its baseline
+              runbook: docs/alerts.md#queuesightdrift
+
+  - name: only a lasting gap is a mismatch
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_mpard_ratio{service="shop"}', values: '0.05x9 0.9x3 0.05x9 0.4x66'}
+      - {series: 'queuesight_warming_up{service="shop"}', values: '0x90'}
+    alert_rule_test:
+      - {eval_time: 30m, alertname: QueuesightModelMismatch, exp_alerts: []}
+      - eval_time: 80m
+        alertname: QueuesightModelMismatch
+        exp_alerts:
+          - exp_labels: {severity: info, service: shop}
+            exp_annotations:
+              summary: The model of shop keeps missing latency by 40% or more
+              runbook: docs/alerts.md#queuesightmodelmismatch
+
+  - name: low headroom alerts, but not during warm-up
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_headroom_ratio{service="shop"}', values: '2x4 1.1x20'}
+      - {series: 'queuesight_warming_up{service="shop"}', values: '0x90'}
+      - {series: 'queuesight_headroom_ratio{service="new"}', values: '0.5x25'}
+      - {series: 'queuesight_warming_up{service="new"}', values: '1x90'}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: QueuesightLowHeadroom, exp_alerts: []}
+      - eval_time: 20m
+        alertname: QueuesightLowHeadroom
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop}
+            exp_annotations:
+              summary: shop has room for only 1.10 times its load
+              runbook: docs/alerts.md#queuesightlowheadroom
+
+  - name: a forecast past the objective alerts
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_predicted_latency_seconds{service="shop",entry="browse",horizon="10m"}', values: '0.1x4 0.4x10'}
+      - {series: 'queuesight_predicted_latency_seconds{service="shop",entry="browse",horizon="0s"}', values: '0.3x15'}
+      - {series: 'queuesight_latency_objective_seconds{service="shop",entry="browse"}', values: '0.25x15'}
+      - {series: 'queuesight_warming_up{service="shop"}', values: '0x90'}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QueuesightPredictedBreach, exp_alerts: []}
+      - eval_time: 10m
+        alertname: QueuesightPredictedBreach
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, entry: browse, horizon: 10m}
+            exp_annotations:
+              summary: browse of shop is set to break its objective in 10m
+              runbook: docs/alerts.md#queuesightpredictedbreach
+
+  - name: a source that is down alerts in place of each stale service
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_stale{service="shop",instance="a"}', values: '1x30'}
+      - {series: 'queuesight_source_up{source="prom",instance="a"}', values: '1x9 0x20'}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: QueuesightSourceDown, exp_alerts: []}
+      - eval_time: 8m
+        alertname: QueuesightStale
+        exp_alerts:
+          - exp_labels: {severity: info, service: shop, instance: a}
+            exp_annotations:
+              summary: shop has had no usable window lately
+              runbook: docs/alerts.md#queuesightstale
+      - {eval_time: 20m, alertname: QueuesightStale, exp_alerts: []}
+      - eval_time: 20m
+        alertname: QueuesightSourceDown
+        exp_alerts:
+          - exp_labels: {severity: warning, source: prom, instance: a}
+            exp_annotations:
+              summary: Queuesight gets no answer from its source prom
+              runbook: docs/alerts.md#queuesightsourcedown
+
+  - name: a failed reload asks for attention
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_state_healthy{instance="a"}', values: '1x20'}
+      - {series: 'queuesight_config_last_reload_successful{instance="a"}', values: '1x4 0x15'}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: QueuesightNeedsAttention, exp_alerts: []}
+      - eval_time: 18m
+        alertname: QueuesightNeedsAttention
+        exp_alerts:
+          - exp_labels: {severity: info, instance: a}
+            exp_annotations:
+              summary: Queuesight on a failed to save its state or to reload its configuration
+              runbook: docs/alerts.md#queuesightneedsattention

@@ -1,0 +1,62 @@
+# Each alert has a runbook entry in docs/alerts.md.
+groups:
+  - name: queuesight
+    rules:
+      # The daemon has already waited for the change to last, so this rule doesn't. A fall is no alert.
+      - alert: QueuesightDrift
+        expr: queuesight_drift_ratio > 1 and queuesight_drift == 1
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.parameter }} of {{ $labels.service }} is {{ $value | printf "%.2f" }} times its baseline'
+          runbook: docs/alerts.md#queuesightdrift
+
+      - alert: QueuesightModelMismatch
+        expr: quantile_over_time(0.25, queuesight_mpard_ratio[30m]) > 0.25 and queuesight_warming_up == 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: 'The model of {{ $labels.service }} keeps missing latency by {{ $value | humanizePercentage }} or more'
+          runbook: docs/alerts.md#queuesightmodelmismatch
+
+      - alert: QueuesightLowHeadroom
+        expr: queuesight_headroom_ratio < 1.2 and queuesight_warming_up == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.service }} has room for only {{ $value | printf "%.2f" }} times its load'
+          runbook: docs/alerts.md#queuesightlowheadroom
+
+      - alert: QueuesightPredictedBreach
+        expr: >-
+          queuesight_predicted_latency_seconds{horizon!="0s"}
+          > ignoring (horizon) group_left () queuesight_latency_objective_seconds
+          and ignoring (entry, horizon) queuesight_warming_up == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.entry }} of {{ $labels.service }} is set to break its objective in {{ $labels.horizon }}'
+          runbook: docs/alerts.md#queuesightpredictedbreach
+
+      - alert: QueuesightStale
+        expr: queuesight_stale == 1 unless on (instance) queuesight_source_up == 0
+        for: 5m
+        labels: {severity: info}
+        annotations:
+          summary: '{{ $labels.service }} has had no usable window lately'
+          runbook: docs/alerts.md#queuesightstale
+
+      - alert: QueuesightSourceDown
+        expr: queuesight_source_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: 'Queuesight gets no answer from its source {{ $labels.source }}'
+          runbook: docs/alerts.md#queuesightsourcedown
+
+      - alert: QueuesightNeedsAttention
+        expr: queuesight_state_healthy == 0 or queuesight_config_last_reload_successful == 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: 'Queuesight on {{ $labels.instance }} failed to save its state or to reload its configuration'
+          runbook: docs/alerts.md#queuesightneedsattention

@@ -1,0 +1,276 @@
+"""Prometheus, Mosquitto, an exporter and the installed daemon, each on a free loopback port."""
+
+import getpass
+import json
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+import urllib.error
+import urllib.parse
+import urllib.request
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import paho.mqtt.publish
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).parents[2]
+QUEUESIGHT = str(Path(sys.executable).with_name("queuesight"))
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class Missing(Exception):
+    """A program that can't be had here."""
+
+
+def program(name):
+    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"]))
+    if found is None:
+        raise Missing(f"{name} is not installed")
+    return found
+
+
+def free_port():
+    """From below the ephemeral range, so that no outgoing connection takes it while a server is restarted."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 32_000)
+        with socket.socket() as probe:
+            try:
+                probe.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+        return port
+
+
+def until(condition, seconds=60, what="the condition"):
+    """The first true value of `condition()`. A server that isn't up yet counts as false."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        try:
+            if value := condition():
+                return value
+        except OSError:
+            pass
+        time.sleep(0.05)
+    raise TimeoutError(f"waited {seconds} s for {what}")
+
+
+def http(url, method="GET", headers=None):
+    """The status and the body."""
+    try:
+        with _DIRECT.open(urllib.request.Request(url, method=method, headers=headers or {}), timeout=30) as reply:
+            return reply.status, reply.read().decode()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read().decode()
+
+
+def cli(*arguments, **options):
+    return subprocess.run([QUEUESIGHT, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+
+
+class Process:
+    def __init__(self, folder, name, command, **options):
+        self.command, self.options, self.log_file = list(map(str, command)), options, Path(folder) / f"{name}.log"
+        self.process = None
+
+    def is_up(self):
+        return True
+
+    def start(self, wait=True):
+        with self.log_file.open("ab") as log:
+            self.process = subprocess.Popen(self.command, stdout=log, stderr=log, **self.options)
+        if wait:
+            until(lambda: self.process.poll() is not None or self.is_up(), 180, f"{self.command[0]} to start")
+            assert self.process.poll() is None, self.log
+        return self
+
+    def signal(self, number):
+        self.process.send_signal(number)
+
+    def stop(self, number=signal.SIGTERM):
+        self.signal(signal.SIGCONT)
+        self.signal(number)
+        try:
+            return self.process.wait(30)
+        finally:
+            self.process.kill()
+
+    @property
+    def log(self):
+        return self.log_file.read_text(errors="replace")
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
+
+
+class Prometheus(Process):
+    def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=()):
+        """`targets` is a port by job. `history` is OpenMetrics text with timestamps, stored before it starts."""
+        folder = Path(folder) / f"prometheus-{(port := free_port())}"
+        folder.mkdir()
+        jobs = [
+            {"job_name": job, "honor_labels": True, "static_configs": [{"targets": [f"127.0.0.1:{target}"]}]}
+            for job, target in (targets or {}).items()
+        ]
+        timing = {"scrape_interval": interval, "evaluation_interval": "1s"}
+        config = {"global": timing, "scrape_configs": jobs, "rule_files": list(map(str, rules))}
+        (folder / "config.yaml").write_text(yaml.safe_dump(config))
+        (folder / "web.yaml").write_text(yaml.safe_dump(web or {}))
+        if history:
+            (folder / "history").write_text(history + "# EOF\n")
+            load = [
+                program("promtool"),
+                "tsdb",
+                "create-blocks-from",
+                "openmetrics",
+                folder / "history",
+                folder / "data",
+            ]
+            subprocess.run(load, check=True, capture_output=True)
+        flags = {
+            "config.file": folder / "config.yaml",
+            "storage.tsdb.path": folder / "data",
+            "web.config.file": folder / "web.yaml",
+            "web.listen-address": f"127.0.0.1:{port}",
+            "web.route-prefix": prefix or "/",
+        }
+        super().__init__(folder, "prometheus", [program("prometheus"), *(f"--{k}={v}" for k, v in flags.items())])
+        self.port, self.url, self._starts = port, f"http://127.0.0.1:{port}{prefix}", 0
+
+    def start(self, wait=True):
+        self._starts += 1
+        return super().start(wait)
+
+    def is_up(self):
+        return self.log.count("Server is ready to receive web requests") >= self._starts
+
+    def query(self, expression):
+        status, body = http(f"{self.url}/api/v1/query?{urllib.parse.urlencode({'query': expression})}")
+        assert status == 200, body
+        return [(series["metric"], float(series["value"][1])) for series in json.loads(body)["data"]["result"]]
+
+
+class Mosquitto(Process):
+    def __init__(self, folder, extra="allow_anonymous true", **client):
+        """`client` is what a publisher needs to get in: paho's `auth` and `tls`."""
+        self.port, self.client = free_port(), client
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        config = Path(folder) / "mosquitto.conf"
+        config.write_text(
+            f"user {getpass.getuser()}\npersistence true\npersistence_location {folder}/\nmax_queued_messages 100000\n"
+            f"listener {self.port} 127.0.0.1\n{extra}\n"
+        )
+        super().__init__(folder, "mosquitto", [program("mosquitto"), "-c", config])
+
+    def is_up(self):
+        socket.create_connection(("127.0.0.1", self.port)).close()
+        return True
+
+    def publish(self, topic, *payloads, retain=False):
+        """Each payload is bytes, or else is sent as JSON."""
+        messages = [(topic, p if isinstance(p, bytes) else json.dumps(p), 1, retain) for p in payloads]
+        paho.mqtt.publish.multiple(messages, "127.0.0.1", self.port, **self.client)
+
+
+class WebServer:
+    """Answers every GET with `respond(path, headers)`: a status and a body, and optionally more headers."""
+
+    def __init__(self, respond):
+        class Handler(BaseHTTPRequestHandler):
+            def do_GET(self):
+                status, body, *more = respond(self.path, self.headers)
+                self.send_response(status)
+                for name, value in (
+                    {"Content-Type": "text/plain", "Content-Length": len(body.encode())} | dict(*more)
+                ).items():
+                    self.send_header(name, value)
+                self.end_headers()
+                self.wfile.write(body.encode())
+
+            def log_message(self, *_):
+                pass
+
+        self.server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+        self.server.handle_error = lambda *_: None  # a client that hangs up
+        self.port = self.server.server_port
+        self.url = f"http://127.0.0.1:{self.port}"
+
+    def __enter__(self):
+        threading.Thread(target=self.server.serve_forever, args=(0.05,), daemon=True).start()
+        return self
+
+    def __exit__(self, *_):
+        self.server.shutdown()
+        self.server.server_close()
+
+
+class Gauges:
+    def __init__(self, text):
+        self.samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+
+    def all(self, name, **labels):
+        return [s for s in self.samples if s.name == f"queuesight_{name}" and labels.items() <= s.labels.items()]
+
+    def get(self, name, **labels):
+        """The sum of the series that match, or None."""
+        matching = self.all(name, **labels)
+        return sum(sample.value for sample in matching) if matching else None
+
+
+class Daemon(Process):
+    def __init__(self, folder, config=None, *arguments, executable=QUEUESIGHT, **options):
+        """`config` is data or text for `run`; with none, this is `demo`."""
+        self.port, self.config_file = free_port(), Path(folder) / "queuesight.yaml"
+        self.url = f"http://127.0.0.1:{self.port}"
+        if config is not None:
+            self.write(config)
+        command = ["demo"] if config is None else ["run", self.config_file]
+        super().__init__(
+            folder,
+            f"daemon-{self.port}",
+            [executable, *command, "--listen", f"127.0.0.1:{self.port}", *arguments],
+            **options,
+        )
+
+    def write(self, config):
+        self.config_file.write_text(config if isinstance(config, str) else yaml.safe_dump(config, sort_keys=False))
+
+    def is_up(self):
+        return http(f"{self.url}/-/ready")[0] == 200
+
+    def metrics(self):
+        return http(f"{self.url}/metrics")[1]
+
+    def gauge(self, name, **labels):
+        return Gauges(self.metrics()).get(name, **labels)
+
+    def wait_for(self, name, value, seconds=60, **labels):
+        """Until the gauge equals `value`, or satisfies it if that is a function."""
+
+        def reached():
+            now = self.gauge(name, **labels)
+            return now is not None and value(now) if callable(value) else now == value
+
+        try:
+            until(reached, seconds, f"{name} {labels}")
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}; it is {self.gauge(name, **labels)}\n{self.log[-3000:]}") from None
+
+    def api(self, path):
+        status, body = http(f"{self.url}/api/v1/{path}")
+        assert status == 200, body
+        return json.loads(body)
+
+    def events(self, name):
+        lines = [json.loads(line) for line in self.log.splitlines() if line.startswith("{") and line.endswith("}")]
+        return [line for line in lines if line["event"] == name]

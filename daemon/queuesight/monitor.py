@@ -51,12 +51,12 @@ class Monitor:
             state = self._choose(state)
         time = int(window.time) if window.time == int(window.time) else window.time
         report = Report(time, self.name, measured=screened.signals, rejected=screened.rejected)
-        if state.belief is not None:
+        if belief := state.belief:
             try:
                 with np.errstate(over="raise", invalid="raise", divide="raise"):
-                    state, report = self._track(state, state.belief, screened, report, expired)
+                    state, report = self._track(state, belief, screened, report, expired)
             except (ArithmeticError, ValueError) as error:  # a singular matrix is a ValueError
-                state = replace(state, belief=self._tracker(state).recover(state.belief), schedule=Schedule())
+                state = replace(state, belief=self._tracker(state).recover(belief), schedule=Schedule())
                 event = Event(time, "restart", detail=f"the filter restarted from its last good estimate: {error}")
                 report = with_estimates(replace(report, outcome="failed", events=[event]), state, self._tracker(state))
         self.state = state

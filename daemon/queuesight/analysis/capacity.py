@@ -45,11 +45,12 @@ def limits_of(network: Network, objectives: Mapping[str, float], utilization: fl
 
 def _breaches(network: Network, solution: Solution, limits: Limits, fill: float = 1.0) -> Floats:
     """A number for each resource and objective that is positive if it is over its limit, and near linear in load."""
-    strain = solution.strain[..., 0, :]
+    strain = solution.strain[..., 0, :] / fill
     if network.closed_classes:
-        strain = np.maximum(strain, solution.strain[..., 1, :] / FULL)
+        taken = np.log1p(-np.minimum(solution.strain[..., 1, :], 1 - 1e-9)) / math.log(1 - min(fill, FULL))
+        strain = np.maximum(strain, taken)
     slack = limits.bounds / np.maximum(solution.measurements[..., limits.places], 1e-12)
-    return np.concatenate([strain / fill - 1, np.maximum(1 - slack, -10)], axis=-1)
+    return np.concatenate([strain - 1, np.maximum(1 - slack, -10)], axis=-1)
 
 
 def headroom(network: Network, values: Floats, present: Solution, limits: Limits) -> Headroom:
@@ -66,7 +67,7 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
     while worst(high) < 0:
         if high >= most:
             return Headroom(None, None)
-        low, high = high, min(high * max(1.02 / max(float(known[high].strain.max()), 1e-9), 1.2), most)
+        low, high = high, min(high * max(1.1 / max(float(known[high].strain.max()), 1e-9), 1.3), most)
     while worst(low) > 0 and low > 1e-5:
         low, high = low * min(0.9 / max(float(known[low].strain.max()), 1e-9), 0.5 * low), low
     factor = 0.0 if worst(low) > 0 else low if low == high else float(brentq(worst, low, high, rtol=1e-3))
@@ -78,16 +79,18 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
 def _bottleneck(network: Network, values: Floats, solution: Solution, limits: Limits) -> str | None:
     """The resource of which more would help most. A full pool is often just waiting for cores further down."""
     names, strain = resources(network), solution.strain.max(axis=0)
-    candidates = [s for s in range(len(names)) if strain[s] > max(strain.max() / 4, 0)]
+    busiest = int(strain[: len(network.processors)].argmax())
+    if strain[busiest] > 0.95 * max(strain.max(), 1.0):
+        return names[busiest]
+    candidates = [s for s in np.argsort(-strain)[:16].tolist() if strain[s] > strain.max() / 4]
     if len(candidates) < 2:
         return names[candidates[0]] if candidates else None
-    candidates = sorted(candidates, key=lambda s: -strain[s])[:16]
     rows = np.tile(values, (len(candidates), 1))
     for row, s in zip(rows, candidates, strict=True):
         place = network.slots[names[s]].place
         row[place] = math.ceil(row[place] * 1.25) if s >= len(network.processors) else row[place] * 1.25
     after = _breaches(network, solve(network, rows), limits).max(axis=1)
-    # Where nothing helps alone, as with one thread on one core, the busiest processor is named.
+    # Where nothing helps alone, the busiest processor is named.
     preference = [1e-3 * strain[s] * (s < len(network.processors)) for s in candidates]
     return names[candidates[int(np.argmin(after - preference))]]
 

@@ -22,6 +22,7 @@ from queuesight.window import Request, Window
 
 OUTCOMES = ("accepted", "rejected", "failed")
 CHANCE = 4.0  # standard deviations of a window's own noise
+WITHIN_NOISE = 1.5  # a mean squared miss, in those, at which fitting better would only be fitting noise
 COOL_DOWN = 10  # windows
 
 
@@ -82,7 +83,7 @@ def run(
     settings: RecalibrationSettings,
     expired: Callable[[], bool],
 ) -> tuple[Belief, Event]:
-    """Fit, and reseed the tracker if that explains the windows since the change at least as well as it does."""
+    """Fit, and reseed the tracker if that explains the windows since the change better, or as well as can be."""
     current, deviation = tracker.estimate(belief), gaps.deviation
     network, values = tracker.ahead(belief, tracker.network.values)
 
@@ -115,7 +116,7 @@ def run(
     detail = (
         f"{fit.method} on {len(windows)} windows; misfit {fitted_misfit:.3g} against the tracker's {tracked_misfit:.3g}"
     )
-    if fitted_misfit <= tracked_misfit + 0.01:
+    if fitted_misfit <= max(tracked_misfit, WITHIN_NOISE):
         return replace(belief, bank=tracker.seed(fused)), event("accepted", detail)
     return belief, event("rejected", detail)
 

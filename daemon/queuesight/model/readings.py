@@ -15,7 +15,7 @@ MODEL_ERROR = 0.005  # no relative measurement is trusted further
 IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
 
 # Estimators begin by scaling the first guesses, so a parameter left at zero needs one.
-FIRST_GUESS = {"demand": 5e-3, "delay": 1e-3, "think": 1.0, "background": 2e-3, "calls": 1.0}
+FIRST_GUESS = {"demand": 5e-3, "delay": 1e-3, "think": 1.0, "background": 1e-4, "calls": 1.0}
 GUESS_SPREAD = 2.3  # the standard deviation of a first guess's logarithm: a factor of 100 is two of these
 BOUNDS = {"demand": (1e-8, 1e4), "delay": (1e-7, 1e4), "think": (1e-5, 1e6)}
 BOUNDS |= {"background": (1e-6, 1e3), "calls": (1e-5, 1e4)}

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -43,6 +44,7 @@ async def run(config: Config, shard: Shard, server: Server, job: Job) -> None:
                 log.info("stopped")
                 os._exit(0)  # the compiler can't be interrupted, and nothing has been taken in yet
             loading.result()
+            gc.freeze()  # numba's many objects would make each full collection a pause of 100 ms
             working = asyncio.create_task(job(engine))
             await asyncio.wait([stopping, working], return_when=asyncio.FIRST_COMPLETED)
             engine.ready = False

@@ -127,7 +127,7 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
         # If the clock stepped back, follow it; if too much was missed, let the oldest go.
         done = newest - 1 if done > newest + 2 else max(done, newest - 1 - int(max(settings.catch_up, backfill) / step))
         if done >= newest:
-            await asyncio.sleep(min(max((done + 1) * step + lag - time.time(), 0.0) + 0.005, step))
+            await asyncio.sleep(min(max((done + 1) * step + lag - time.time(), 0.0) + 0.005, 2.0))  # the clock may step
             continue
         until = min(newest, done + _steps(schema, fetched))
         try:

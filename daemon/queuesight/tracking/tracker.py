@@ -137,8 +137,10 @@ class Tracker:
             self._noise_by_mode(covariance_of(noise, rows, deviation)) + effect[:, places].T @ effect[:, places]
         )
         typical = np.diagonal(covariance[prior.probabilities.argmax()])
-        # The logarithm of a noisy mean is too low by half its variance.
-        measured = reading.logs[usable] + np.minimum(np.minimum(typical, deviation**2), 1.0) / 2
+        # The logarithm of a noisy mean is too low by half its variance, once that has been seen and not just assumed.
+        measured = reading.logs[usable] + np.minimum(np.minimum(typical, deviation**2), 1.0) / 2 * min(
+            noise.windows / 50, 1
+        )
 
         # A Gaussian has no tail for a change of a hundred times, so one mode is made as wide as the surprise.
         surprise = np.exp(min(np.abs(measured - tangents.value[0, places]).max(), 8.0))
@@ -216,13 +218,13 @@ class Tracker:
             tangent = restrict(sensor.probe(mean)[0], places)
             return Tangent(logs, tangent.value, tangent.jacobian[:, fresh] * mean[fresh])
 
-        guess = Gaussian(np.log(mean[fresh]), GUESS_SPREAD**2 * np.eye(fresh.sum()))
+        # One window can't tell background from demand, and most services do most of their work for requests.
+        guess = Gaussian(np.log(mean[fresh]), np.diag(np.where(self._background[fresh], 0.1, GUESS_SPREAD) ** 2))
         floor = np.log(self.bounds[0][fresh])
         fit = kalman.iterate(guess, reading.logs[usable], 0.1**2 * np.eye(len(places)), linearize, 60, floor, 1.0)
         mean[fresh] = np.clip(np.exp(fit.posterior.mean), self.bounds[0][fresh], self.bounds[1][fresh])
         reach = np.maximum(self._reach(sensor.probe(mean)[0].jacobian[places], mean), mean)[fresh]
         spread = reach / 2
-        # Steady traffic can't tell background from demand, and most services do most of their work for requests.
         spread = np.where(
             self._background[fresh], np.minimum(spread, np.maximum(GUESS_SPREAD * mean[fresh], SMALL * reach)), spread
         )

@@ -121,7 +121,7 @@ class Monitor:
             schedule = recalibration.plan(schedule, gaps, service.recalibration, lambda: tracker.estimate(before))
         if len(schedule.windows) >= service.recalibration.windows:
             belief, event = recalibration.run(
-                tracker, belief, schedule, gaps, state.requests, service.recalibration, expired
+                tracker, belief, schedule, step.doubt, state.requests, service.recalibration, expired
             )
             schedule, events = recalibration.cool_down(state.time, service.recalibration, self.window), [event]
         state = replace(state, belief=belief, schedule=schedule)

@@ -82,7 +82,7 @@ def _bottleneck(network: Network, values: Floats, solution: Solution, limits: Li
     busiest = int(strain[: len(network.processors)].argmax())
     if strain[busiest] > 0.95 * max(strain.max(), 1.0):
         return names[busiest]
-    candidates = [s for s in np.argsort(-strain)[:16].tolist() if strain[s] > strain.max() / 4]
+    candidates = [int(s) for s in np.argsort(-strain)[:16] if strain[s] > strain.max() / 4]
     if len(candidates) < 2:
         return names[candidates[0]] if candidates else None
     rows = np.tile(values, (len(candidates), 1))

@@ -78,13 +78,13 @@ def run(
     tracker: Tracker,
     belief: Belief,
     schedule: Schedule,
-    gaps: Gaps,
+    deviation: Mapping[str, float],
     requests: Sequence[Request],
     settings: RecalibrationSettings,
     expired: Callable[[], bool],
 ) -> tuple[Belief, Event]:
     """Fit, and reseed the tracker if that explains the windows since the change better, or as well as can be."""
-    current, deviation = tracker.estimate(belief), gaps.deviation
+    current = tracker.estimate(belief)
     network, values = tracker.ahead(belief, tracker.network.values)
 
     def misses(parameters: Floats, window: Window) -> dict[str, float]:
@@ -101,7 +101,9 @@ def run(
 
     def event(outcome: str, detail: str) -> Event:
         detail = f"recalibration {outcome} after an MPARD of {schedule.mpard:.0%}: {detail}"
-        return Event(gaps.window.time, "recalibration", since=schedule.windows[0].time, outcome=outcome, detail=detail)
+        return Event(
+            schedule.windows[-1].time, "recalibration", since=schedule.windows[0].time, outcome=outcome, detail=detail
+        )
 
     windows = _since_last_change(schedule.windows, [misses(current.mean, window) for window in schedule.windows])
     recent = tuple(request for request in requests if request.time > windows[0].time - tracker.seconds)

@@ -5,10 +5,12 @@ the paper can only discard the first two. Here every experiment takes a turn as 
 constraints of their section 5.2, that nest is the joint program, and its jump is what leaving it out would save.
 """
 
+import itertools
+
+import highspy
 import numpy as np
 from scipy.linalg import qr
-from scipy.optimize import linprog
-from scipy.sparse import csc_array
+from scipy.sparse import csr_array
 
 from queuesight.arrays import Flags, Floats
 from queuesight.calibration.problem import Estimate, Problem, linear_covariance
@@ -16,6 +18,7 @@ from queuesight.calibration.single_qp import System, equations, minimize
 
 JUMP = 8.0  # times the usual residual
 LEAST_JUMP = 0.02**2  # for each equation: a miss of 2% is no outlier, however clean the others are
+PRIMAL_SIMPLEX = 4
 FEW = 12  # with more experiments than this, none can pull the fit far enough to hide its own residual
 
 
@@ -60,7 +63,8 @@ def _outliers(problem: Problem, system: System, kept: Flags) -> Flags:
         best = int(without.argmin())
         if own.sum() - without[best] > LEAST_JUMP * sizes[best] and np.median(without) > JUMP * without[best]:
             return np.asarray(system.window == windows[best])
-    wild = own / sizes > max(JUMP * float(np.median(own / sizes)), LEAST_JUMP)
+    # The median of a few residuals is a poor measure of noise, so then only a gross miss counts.
+    wild = own / sizes > max(JUMP * float(np.median(own / sizes)), LEAST_JUMP if len(windows) > FEW else 0.1**2)
     return np.isin(system.window, windows[wild & (own >= own.max() / 4)])
 
 
@@ -73,17 +77,22 @@ def _feasible_range(problem: Problem, design: Floats, x: Floats) -> tuple[Floats
         return low, high
     # Identical equations are many under steady load, and independent ones suffice.
     _, triangle, order = qr(design.T, mode="economic", pivoting=True)
-    matrix = csc_array(design[order[: int(np.sum(np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])))]])
-    for sign in (-1, 1):
-        for i in np.flatnonzero(free):
-            if sign < 0 or low[i] > 1e-9:  # a zero in any earlier solution is already the least possible
-                problem.check_time()
-                objective = sign * (np.arange(len(x)) == i)
-                result = linprog(
-                    objective, A_eq=matrix, b_eq=matrix @ x, method="highs-ds", options={"presolve": False}
-                )
-                if result.success:
-                    low, high = np.minimum(low, np.maximum(result.x, 0)), np.maximum(high, result.x)
-                else:
-                    low[i], high[i] = 0.0, max(high[i], 1.0)
+    matrix = csr_array(design[order[: int(np.sum(np.abs(triangle.diagonal()) > 1e-9 * abs(triangle[0, 0])))]])
+    # HiGHS is used directly, since each program can then start from the last one's basis.
+    program, size, fitted = highspy.Highs(), len(x), matrix @ x
+    program.setOptionValue("output_flag", False)
+    program.setOptionValue("simplex_strategy", PRIMAL_SIMPLEX)
+    program.addVars(size, np.zeros(size), np.full(size, np.inf))
+    program.addRows(len(fitted), fitted, fitted, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+    for sign, i in itertools.product((-1, 1), np.flatnonzero(free).tolist()):
+        if sign < 0 or low[i] > 1e-9:  # a zero in any earlier solution is already the least possible
+            problem.check_time()
+            program.changeColCost(i, sign)
+            program.run()
+            if program.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+                vertex = np.maximum(program.getSolution().col_value, 0)
+                low, high = np.minimum(low, vertex), np.maximum(high, vertex)
+            else:
+                low[i], high[i] = 0.0, max(high[i], 1.0)
+            program.changeColCost(i, 0)
     return low, high

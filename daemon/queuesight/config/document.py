@@ -109,7 +109,7 @@ def _plain(node: yaml.Node, path: KeyPath, document: Document) -> Any:
             continue
         if not isinstance(key, yaml.ScalarNode):
             raise document.error(path, "a key must be plain text; quote it")
-        if node.flow_style and value.value == "" and re.match(r"\d|.*:", key.value):
+        if getattr(node, "flow_style", False) and value.value == "" and re.match(r"\d|.*:", key.value):
             # What follows a colon may be a secret, so the key isn't shown.
             slip = "a colon needs a space after it" if ":" in key.value else "write 0.5, not a decimal comma"
             raise InputError(f"{document.name}:{_line(key)}: {slip}")

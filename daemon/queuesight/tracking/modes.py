@@ -19,6 +19,7 @@ from queuesight.tracking.kalman import Gaussian
 from queuesight.tracking.settings import ModeSettings, Motion, TrackerSettings
 
 STEADY, MOVING, JUMP = 0.002, 0.05, 0.4  # the default modes' relative steps in one window
+NOISY, WILD = 5.0, 0.3  # a noisy window's deviation is this many times the usual, but at most this much more
 MAX_SINGLES = 40  # with more parameters than this, a jump mode for each would cost too much
 SOJOURN = 100  # windows, for a configured mode that names none
 
@@ -40,10 +41,12 @@ class Modes:
     switching: Floats
     start: Floats  # probabilities
     fixed_noise: Floats  # the variance of every measurement's logarithm, or 0 to use the learned noise
-    noisy: Flags  # does the mode distrust the window?
-    leaping: Flags  # does it allow a change as large as the window suggests?
     variants: tuple[Variant, ...]
     variant_of: Ints
+    # Which of the default modes...
+    noisy: int | None = None  # distrusts the whole window
+    mismatch: int | None = None  # distrusts the model's latencies, and goes by the other signals
+    leap: int | None = None  # allows a change as large as the window suggests
 
     @property
     def size(self) -> int:
@@ -69,6 +72,18 @@ def move(states: Gaussian, modes: Modes, scale: Floats) -> Gaussian:
     )
     noise[:, trend, trend] = (modes.trend_steps[:, None] * trending) ** 2
     return kalman.predict(states, np.hstack([growth * values, growth]), jacobian, noise)
+
+
+def noise_by_mode(modes: Modes, learned: Floats, latencies: Flags) -> Floats:
+    """R for each mode. `latencies` says which of the signals are."""
+    fixed = modes.fixed_noise[:, None, None]
+    noise = np.where(fixed > 0, fixed * np.eye(len(learned)), learned)
+    if modes.noisy is not None:
+        wider = np.minimum(NOISY, 1 + WILD / np.sqrt(noise[modes.noisy].diagonal()))
+        noise[modes.noisy] *= np.outer(wider, wider)
+    if modes.mismatch is not None and not latencies.all():
+        noise[modes.mismatch] += np.diag(latencies)
+    return noise
 
 
 def vary(network: Network, changes: dict[str, str]) -> Variant:
@@ -119,33 +134,40 @@ def build_modes(network: Network, parameters: int, settings: TrackerSettings, wi
         switching=switching,
         start=np.full(len(modes), 1 / len(modes)),
         fixed_noise=fixed,
-        noisy=np.zeros(len(modes), np.bool_),
-        leaping=np.zeros(len(modes), np.bool_),
         variants=tuple(vary(network, changes) for changes in distinct),
         variant_of=np.array([distinct.index(mode.set) for mode in modes]),
     )
 
 
 def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Modes:
-    """Nothing changes; all drifts; the window is noisy; all leaps; or, as after a release, one parameter jumps."""
+    """A release changes one thing, so each parameter has a jump mode of its own, which then names it."""
     singles = np.eye(parameters) if parameters <= MAX_SINGLES else np.ones((1, parameters))
     every = np.ones(parameters)
-    steps = np.vstack([STEADY * every, MOVING * every, STEADY * every, JUMP * every, STEADY + JUMP * singles])
-    entering = [0.0, 0.001, 0.01, 0.002] + [0.02 / len(singles)] * len(singles)
-    switching = np.tile(entering, (len(steps), 1))
-    # A change in mid-window shows in two, and a spike comes back, so one jump makes the next likelier.
-    np.fill_diagonal(switching, [0.0, 0.7, 0.15] + [0.2] * (1 + len(singles)))
+    # Each with its relative steps, and its probability: after another mode, and after itself. A change in mid-window
+    # shows in two windows, and a spike comes back, so one jump makes the next likelier.
+    kinds, steps, entering, staying = zip(
+        ("steady", STEADY * every, 0.0, 0.0),
+        ("moving", MOVING * every, 0.001, 0.7),
+        ("noisy", STEADY * every, 0.01, 0.15),
+        ("mismatch", 3 * MOVING * every, 0.0002, 0.8),
+        ("leap", JUMP * every, 0.002, 0.2),
+        *(("jump", STEADY + JUMP * single, 0.02 / len(singles), 0.2) for single in singles),
+        strict=True,
+    )
+    switching = np.tile(entering, (len(kinds), 1))
+    np.fill_diagonal(switching, staying)
     switching[:, 0] = 1 - switching.sum(axis=1)
     return Modes(
-        names=("steady", "moving", "noisy") + ("jump",) * (1 + len(singles)),
-        steps=steps,
-        trending=np.zeros(len(steps), np.bool_),
-        trend_steps=np.zeros(len(steps)),
+        names=tuple("jump" if kind == "leap" else kind for kind in kinds),
+        steps=np.array(steps),
+        trending=np.zeros(len(kinds), np.bool_),
+        trend_steps=np.zeros(len(kinds)),
         switching=switching,
         start=switching[0],
-        fixed_noise=np.full(len(steps), fixed_noise),
-        noisy=np.arange(len(steps)) == 2,
-        leaping=np.arange(len(steps)) == 3,
+        fixed_noise=np.full(len(kinds), fixed_noise),
         variants=(vary(network, {}),),
-        variant_of=np.zeros(len(steps), np.int64),
+        variant_of=np.zeros(len(kinds), np.int64),
+        noisy=kinds.index("noisy"),
+        mismatch=kinds.index("mismatch"),
+        leap=kinds.index("leap"),
     )

@@ -5,13 +5,14 @@ and latency are close to plain sums of them, and between logarithms the line of 
 bend, which a filter mistakes for information about the split.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.arrays import Flags, Floats, Ints, Stored
+from queuesight.arrays import Floats, Ints, Stored
 from queuesight.model.network import Network
 from queuesight.model.readings import (
     FIRST_GUESS,
@@ -23,17 +24,16 @@ from queuesight.model.readings import (
     sampling_variance,
 )
 from queuesight.tracking import imm, kalman
+from queuesight.tracking.acquisition import SMALL, acquire, reach_of
 from queuesight.tracking.imm import Bank
 from queuesight.tracking.kalman import Gaussian, Tangent
-from queuesight.tracking.modes import build_modes, move
+from queuesight.tracking.modes import build_modes, move, noise_by_mode
 from queuesight.tracking.noise import Noise, covariance_of, learn, select
 from queuesight.tracking.sensor import Sensor, restrict
 from queuesight.tracking.settings import TrackerSettings
 
 MISSING_INPUT = 1.0  # the relative standard deviation of a rate that had to be carried forward
 USELESS = 9.0  # a signal whose logarithm has a larger variance than this is left out
-SMALL = 0.05  # a parameter below this share of its reach changes as if it were that large
-NOISY, WILD = 5.0, 0.3  # a noisy window's deviation is this many times the usual, but at most this much more
 TRANSIENT = 0.15  # the share of a change that its first window leaves in doubt
 TREND_LIMIT = 2.0  # the largest growth factor a window
 
@@ -51,6 +51,15 @@ class Step(NamedTuple):
     belief: Belief
     predicted: Floats  # every measurement, before this window's were seen
     deviation: dict[str, float]  # the noise of the logarithm of each signal that was used
+    doubt: dict[str, float]  # the same, as the mode that turned out likeliest has it
+
+
+class _Look(NamedTuple):
+    """The model at the predicted state, for every measurement."""
+
+    tangents: Tangent  # by mode
+    variance: Floats  # from sampling
+    effect: Floats  # by doubted input: of one standard deviation of it
 
 
 class Tracker:
@@ -112,59 +121,65 @@ class Tracker:
 
     def step(self, belief: Belief, reading: Reading, doubted: Ints) -> Step:
         """`doubted` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
-        modes, prior = self.modes, self._predict(belief.bank, belief.reach)
-        sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(modes.variants))]
-        tangents, variance, effect = self._look(prior, sensors, doubted)
-        predicted = prior.probabilities @ np.exp(tangents.value)
-        seen = reading.places[np.isfinite(variance[reading.places])]
-        fresh = (belief.reach == 0) & (self._reach(tangents.jacobian[0, seen], self._mean(prior)) > 0)
+        prior = expected = self._predict(belief.bank, belief.reach)
+        sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(self.modes.variants))]
+        look = self._look(prior, sensors, doubted)
+        predicted = prior.probabilities @ np.exp(look.tangents.value)
+
+        seen = np.isfinite(look.variance[reading.places])
+        places = reading.places[seen]
+        fresh = (belief.reach == 0) & (
+            reach_of(look.tangents.jacobian[0, places], self._mean(prior), self._typical) > 0
+        )
         if fresh.any():
-            prior = self._acquire(prior, sensors[0], reading, fresh, np.isfinite(variance[reading.places]))
-            tangents, variance, effect = self._look(prior, sensors, doubted)
+            known = self.estimate(replace(belief, bank=prior))
+            acquired = acquire(known, fresh, self._background, self._typical, sensors[0], places, reading.logs[seen])
+            prior = Bank(self.seed(acquired).states, prior.probabilities)
+            look = self._look(prior, sensors, doubted)
 
-        usable = variance[reading.places] < USELESS
+        usable = look.variance[reading.places] < USELESS
         if not usable.any():
-            return Step(
-                replace(belief, bank=self._tidy(self._predict(belief.bank, belief.reach), belief.reach)), predicted, {}
-            )
-        signals = tuple(signal for signal, keep in zip(reading.signals, usable, strict=True) if keep)
-        places = reading.places[usable]
-        deviation, noise = np.sqrt(variance[places]), belief.noise
-        if not set(signals) <= set(noise.signals):
-            noise = select(noise, tuple(sorted({*noise.signals, *signals})))
-        rows = noise.rows(signals)
-        covariance = (
-            self._noise_by_mode(covariance_of(noise, rows, deviation)) + effect[:, places].T @ effect[:, places]
+            return Step(replace(belief, bank=self._tidy(expected, belief.reach)), predicted, {}, {})
+        signals = tuple(itertools.compress(reading.signals, usable))
+        reading = Reading(reading.values, signals, reading.places[usable], reading.logs[usable])
+        belief, covariance = self._update(replace(belief, bank=prior), reading, sensors, look)
+        usual, shown = (
+            np.sqrt(covariance[bank.probabilities.argmax()].diagonal()).tolist() for bank in (prior, belief.bank)
         )
-        typical = np.diagonal(covariance[prior.probabilities.argmax()])
-        # The logarithm of a noisy mean is too low by half its variance, once that has been seen and not just assumed.
-        measured = reading.logs[usable] + np.minimum(np.minimum(typical, deviation**2), 1.0) / 2 * min(
-            noise.windows / 50, 1
-        )
+        return Step(belief, predicted, dict(zip(signals, usual, strict=True)), dict(zip(signals, shown, strict=True)))
 
-        # A Gaussian has no tail for a change of a hundred times, so one mode is made as wide as the surprise.
-        surprise = np.exp(min(np.abs(measured - tangents.value[0, places]).max(), 8.0))
-        level = np.arange(len(self.tracked))
-        for mode in np.flatnonzero(modes.leaping):
-            prior.states.covariance[mode, level, level] += (2 * surprise * self._scale(prior, belief.reach)) ** 2
+    def _update(self, belief: Belief, reading: Reading, sensors: list[Sensor], look: _Look) -> tuple[Belief, Floats]:
+        """Also returns R, by mode. The belief's covariances are widened in place."""
+        modes, prior, noise, places = self.modes, belief.bank, belief.noise, reading.places
+        if not set(reading.signals) <= set(noise.signals):
+            noise = select(noise, tuple(sorted({*noise.signals, *reading.signals})))
+        rows, deviation, effect = noise.rows(reading.signals), np.sqrt(look.variance[places]), look.effect[:, places]
+        latencies = np.array([signal.endswith(".latency") for signal in reading.signals])
+        covariance = noise_by_mode(modes, covariance_of(noise, rows, deviation), latencies) + effect.T @ effect
+        # The logarithm of a noisy mean is too low by half its variance, once that has been seen and not just assumed.
+        variance = np.minimum(covariance[0].diagonal(), np.minimum(deviation**2, 1.0))
+        measured = reading.logs + variance / 2 * min(noise.windows / 50, 1)
+
+        tangents, level = restrict(look.tangents, places), np.arange(len(self.tracked))
+        if modes.leap is not None:  # a Gaussian has no tail for a change of a hundred times
+            surprise = np.exp(min(np.abs(measured - tangents.value[0]).max(), 8.0))
+            prior.states.covariance[modes.leap, level, level] += (2 * surprise * self._scale(prior, belief.reach)) ** 2
 
         def linearize(mode: int, state: Floats) -> Tangent:
             return restrict(sensors[modes.variant_of[mode]].probe(state)[0], places)
 
-        bank, used = imm.update(
-            prior, measured, covariance, restrict(tangents, places), linearize, self.settings.iterations, self._floor
-        )
-        if not modes.fixed_noise.all() and not len(doubted):
+        iterations, floor = self.settings.iterations, self._floor
+        if iterations == 1:  # nothing would correct a tangent that overshoots zero
+            floor = np.maximum(floor, prior.probabilities @ prior.states.mean / 4)
+        bank, used = imm.update(prior, measured, covariance, tangents, linearize, iterations, floor)
+        if not modes.fixed_noise.all() and not len(effect):
             noise = learn(noise, rows, deviation, _residual_square(bank, used, measured))
-        if modes.leaping.any():
-            # The window of a change also holds some of the old system, and the queues it left.
-            moved = bank.states.mean - prior.states.mean
-            blur = TRANSIENT * np.clip(moved, -bank.states.mean, bank.states.mean)
+        if modes.leap is not None:  # the window of a change also holds some of the old system, and the queues it left
+            blur = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
             bank.states.covariance[:] += blur[:, :, None] * blur[:, None, :]
-        reach = self._reach(used.jacobian[bank.probabilities.argmax()], self._mean(bank))
+        reach = reach_of(used.jacobian[bank.probabilities.argmax()], self._mean(bank), self._typical)
         reach = np.where(reach > 0, reach, belief.reach)
-        spread = dict(zip(signals, np.sqrt(typical).tolist(), strict=True))
-        return Step(Belief(self._tidy(bank, reach), noise, reach), predicted, spread)
+        return Belief(self._tidy(bank, reach), noise, reach), covariance
 
     def _sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
         return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.reach)
@@ -179,58 +194,18 @@ class Tracker:
     def _scale(self, bank: Bank, reach: Floats) -> Floats:
         return np.maximum(self._mean(bank), SMALL * reach)
 
-    def _noise_by_mode(self, learned: Floats) -> Floats:
-        fixed = self.modes.fixed_noise[:, None, None]
-        noise = np.where(fixed > 0, fixed * np.eye(len(learned)), learned)
-        for mode in np.flatnonzero(self.modes.noisy):
-            wider = np.minimum(NOISY, 1 + WILD / np.sqrt(noise[mode].diagonal()))
-            noise[mode] *= np.outer(wider, wider)
-        return noise
-
-    def _look(self, prior: Bank, sensors: list[Sensor], doubted: Ints) -> tuple[Tangent, Floats, Floats]:
-        """Each mode's tangent; each measurement's sampling variance; and each doubted input's effect on each."""
+    def _look(self, prior: Bank, sensors: list[Sensor], doubted: Ints) -> _Look:
         point = prior.probabilities @ prior.states.mean
         values = sensors[0].values_at(point)
         nudged = [self.network.with_load(values, 1 + STEP)]
         nudged += [values * (1 + STEP * (np.arange(len(values)) == place)) for place in doubted]
         first, probed = sensors[0].probe(point, nudged)
         by_variant = [first] + [sensor.probe(point)[0] for sensor in sensors[1:]]
-        return (
+        return _Look(
             Tangent(*(np.array(parts)[self.modes.variant_of] for parts in zip(*by_variant, strict=True))),
             sampling_variance(self.network, values, np.exp(first.value), probed[0], self.seconds),
             (np.log(probed[1:] + 1e-30) - first.value) * (MISSING_INPUT / STEP),
         )
-
-    def _reach(self, jacobian: Floats, mean: Floats) -> Floats:
-        steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
-        # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
-        most = 100 * np.maximum(mean, self._typical)
-        return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
-
-    def _acquire(self, prior: Bank, sensor: Sensor, reading: Reading, fresh: Flags, usable: Flags) -> Bank:
-        """Scale the guesses of parameters that show in a signal for the first time. Logarithms suit this search."""
-        known = imm.combine(prior)
-        count, places = len(self.tracked), reading.places[usable]
-        mean, covariance = known.mean[:count].copy(), known.covariance[:count, :count].copy()
-
-        def linearize(logs: Floats) -> Tangent:
-            mean[fresh] = np.clip(np.exp(logs), self.bounds[0][fresh], self.bounds[1][fresh])
-            tangent = restrict(sensor.probe(mean)[0], places)
-            return Tangent(logs, tangent.value, tangent.jacobian[:, fresh] * mean[fresh])
-
-        # One window can't tell background from demand, and most services do most of their work for requests.
-        guess = Gaussian(np.log(mean[fresh]), np.diag(np.where(self._background[fresh], 0.1, GUESS_SPREAD) ** 2))
-        floor = np.log(self.bounds[0][fresh])
-        fit = kalman.iterate(guess, reading.logs[usable], 0.1**2 * np.eye(len(places)), linearize, 60, floor, 1.0)
-        mean[fresh] = np.clip(np.exp(fit.posterior.mean), self.bounds[0][fresh], self.bounds[1][fresh])
-        reach = np.maximum(self._reach(sensor.probe(mean)[0].jacobian[places], mean), mean)[fresh]
-        spread = reach / 2
-        spread = np.where(
-            self._background[fresh], np.minimum(spread, np.maximum(GUESS_SPREAD * mean[fresh], SMALL * reach)), spread
-        )
-        covariance[fresh, :] = covariance[:, fresh] = 0
-        covariance[fresh, fresh] = spread**2
-        return Bank(self.seed(Gaussian(mean, covariance)).states, prior.probabilities)
 
     def _tidy(self, bank: Bank, reach: Floats) -> Bank:
         """Keep estimates in bounds, and no direction less certain than at the start, however long it goes unseen."""

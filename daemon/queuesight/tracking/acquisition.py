@@ -1,0 +1,43 @@
+"""The first sight of a parameter, when its guess may be wrong by a hundred times."""
+
+import numpy as np
+
+from queuesight.arrays import Flags, Floats, Ints
+from queuesight.model.readings import GUESS_SPREAD
+from queuesight.tracking import kalman
+from queuesight.tracking.kalman import Gaussian, Tangent
+from queuesight.tracking.sensor import Sensor, restrict
+
+SMALL = 0.05  # a parameter below this share of its reach changes as if it were that large
+BLUNT = 0.1  # the noise that is assumed meanwhile
+
+
+def reach_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
+    """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
+    steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
+    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
+    most = 100 * np.maximum(mean, typical)
+    return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
+
+
+def acquire(
+    known: Gaussian, fresh: Flags, background: Flags, typical: Floats, sensor: Sensor, places: Ints, measured: Floats
+) -> Gaussian:
+    """Scale the `fresh` parameters to fit one window, searching on logarithms, and leave them wide open."""
+    mean, covariance = known.mean.copy(), known.covariance.copy()
+    low, high = (bound[fresh] for bound in sensor.bounds)
+
+    def linearize(logs: Floats) -> Tangent:
+        mean[fresh] = np.clip(np.exp(logs), low, high)
+        tangent = restrict(sensor.probe(mean)[0], places)
+        return Tangent(logs, tangent.value, tangent.jacobian[:, fresh] * mean[fresh])
+
+    # One window can't tell background from demand, and most services do most of their work for requests.
+    guess = Gaussian(np.log(mean[fresh]), np.diag(np.where(background[fresh], BLUNT, GUESS_SPREAD) ** 2))
+    fit = kalman.iterate(guess, measured, BLUNT**2 * np.eye(len(places)), linearize, 60, np.log(low), max_step=1.0)
+    mean[fresh] = np.clip(np.exp(fit.posterior.mean), low, high)
+    reach = np.maximum(reach_of(sensor.probe(mean)[0].jacobian[places], mean, typical), mean)
+    spread = np.minimum(reach / 2, np.where(background, np.maximum(GUESS_SPREAD * mean, SMALL * reach), np.inf))
+    covariance[fresh, :] = covariance[:, fresh] = 0
+    covariance[fresh, fresh] = spread[fresh] ** 2
+    return Gaussian(mean, covariance)

@@ -91,12 +91,12 @@ class Process:
             assert self.process.poll() is None, self.log
         return self
 
-    def signal(self, number):
+    def send(self, number):
         self.process.send_signal(number)
 
     def stop(self, number=signal.SIGTERM):
-        self.signal(signal.SIGCONT)
-        self.signal(number)
+        self.send(signal.SIGCONT)
+        self.send(number)
         try:
             return self.process.wait(30)
         finally:

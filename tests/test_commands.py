@@ -1,0 +1,148 @@
+"""The installed command, on files."""
+
+import csv
+import io
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from pytest import approx
+
+from benchmarks.common import DATA
+from queuesight.config.loading import load_config
+from tests.support.models import DEMANDS, ONE_QUEUE, TWO_TIERS, guessing, tier
+from tests.support.servers import cli
+
+
+def output(*arguments, **options):
+    result = cli(*arguments, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_help_imports_no_numerics():
+    result = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "queuesight", "--help"], capture_output=True, text=True
+    )
+    assert "replay" in result.stdout
+    assert "numpy" not in result.stderr
+
+
+def test_solve(write_config):
+    config = write_config(ONE_QUEUE, objectives={"api.latency": "100ms"})
+    answer = strict(output("solve", config, "--set", "api.demand=15ms", "--load", 2, "--format", "json"))
+    assert answer["predicted"]["api.latency"] == approx(0.015 / 0.4)
+    assert (answer["stable"], answer["headroom"], answer["bottleneck"]) == (
+        True,
+        approx(0.85 / 0.6, rel=2e-3),
+        "cpu.cores",
+    )
+    assert "12.5 ms" in output("solve", config)
+    assert "Unstable: the load asks more of cpu.cores" in output("solve", config, "--load", 9)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["solve", "--set", "api.demnd=1"], "did you mean 'api.demand'?"),
+        (["solve", "--set", "cpu.replicas=1.5"], "whole number"),
+        (["solve", "--load", "nan"], "load factor"),
+        (["solve", "--service", "shp"], "did you mean 'shop'?"),
+        (["solve", "--state"], "there is no state"),
+        (["simulate", "--change", "2h:api.rate=1"], "outside --duration"),
+        (["simulate", "--load", "50"], "overloaded"),
+        (["replay"], "give a FILE"),
+        (["calibrate", "none.csv", "--method", "greybox"], "did you mean 'gray-box'?"),
+        (["run"], "needs a `source`"),
+    ],
+)
+def test_a_wrong_call_exits_with_2(write_config, arguments, message):
+    result = cli(arguments[0], write_config(ONE_QUEUE), *arguments[1:])
+    assert (result.returncode, result.stdout) == (2, "")
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_a_simulated_change_is_found_by_replay(write_config):
+    config = write_config(TWO_TIERS, track=DEMANDS)
+    recording = output("simulate", config, "--duration", "40m", "--change", "25m:query.demand=15ms")
+    reports = [
+        strict(line) for line in output("replay", config, "-", "--format", "jsonl", input=recording).splitlines()
+    ]
+    assert len(reports) == 80
+    assert (reports[0]["time"], reports[0]["service"]) == (1767225630, "shop")
+    assert {"value", "low", "high", "identifiable"} <= reports[-1]["parameters"]["query.demand"].keys()
+    assert [reports[i]["parameters"]["query.demand"]["value"] for i in (49, 79)] == approx([0.01, 0.015], rel=0.04)
+    assert (reports[49]["drift"], reports[79]["drift"]) == ([], ["query.demand"])
+    assert any(report["recalibrated"] for report in reports[50:55])
+    assert "query.demand rose from" in output("replay", config, "-", input=recording)
+
+
+def test_a_request_log_alone_tracks_a_tier_with_no_cpu_figure(write_config, tmp_path):
+    model = tier({"a": {"rate": 10, "demand": 0.01}, "b": {"rate": 5, "demand": 0.04}}, discipline="fcfs")
+    config = write_config(model, recalibration={"method": "departures"})
+    log = tmp_path / "requests.jsonl"
+    log.write_text(
+        output(
+            "simulate", config, "--requests", "--format", "jsonl", "--duration", "25m", "--change", "20m:b.demand=130ms"
+        )
+    )
+    reports = [strict(line) for line in output("replay", config, log, "--format", "jsonl").splitlines()]
+    assert reports[-1]["parameters"]["b.demand"]["value"] == approx(0.13, rel=0.1)
+    assert any("departures on" in event["detail"] for report in reports for event in report["events"])
+
+
+def test_calibrate_compares_methods_and_writes_the_result(write_config, tmp_path):
+    recording, fitted = tmp_path / "windows.csv", tmp_path / "fitted.yaml"
+    recording.write_text(output("simulate", write_config(TWO_TIERS), "--duration", "20m", "--change", "8m:buy.rate=25"))
+    config = write_config(
+        guessing(TWO_TIERS, dict.fromkeys(DEMANDS, 0.3)), track=[*DEMANDS, "browse.delay", "db.background"]
+    )
+    config.write_text("# Ours.\n" + config.read_text())
+    result = strict(output("calibrate", config, recording, "--compare", "--write", fitted, "--format", "json"))
+    assert result["parameters"]["query.demand"]["value"] == approx(0.01, rel=0.05)
+    assert result["methods"]["single-qp"]["parameters"]["buy.demand"]["value"] == approx(0.02, rel=0.1)
+    assert "log of single requests" in result["methods"]["departures"]["unsuitable"]
+    network = load_config(fitted).services["shop"].network
+    for address, parameter in result["parameters"].items():
+        assert network.values[network.slots[address].place] == approx(parameter["value"], rel=1e-3)
+    assert fitted.read_text().startswith("# Ours.\n")
+
+
+def test_a_name_stays_text_in_csv(write_config):
+    config = write_config(tier({'=SUM(1,"2")': {"rate": 20, "demand": 0.01}}))
+    recording = output("simulate", config, "--duration", "5m")
+    assert '\'=SUM(1,"2").rate' in next(csv.reader(io.StringIO(recording)))
+    assert cli("replay", config, "-", input=recording).stderr == ""
+
+
+@pytest.mark.skipif(not DATA.exists(), reason="the benchmark data is absent")
+def test_the_real_server_recording():
+    folder = DATA / "real/server"
+    last = strict(
+        output("replay", folder / "config.yaml", folder / "windows.csv", "--format", "jsonl").splitlines()[-1]
+    )
+    a, b, c = (last["parameters"][f"{name}.demand"]["value"] for name in "abc")
+    with (folder / "windows.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    rates = [sum(float(row[f"{name}.rate"]) for row in rows) for name in "abc"]
+    assert c >= 3 * max(a, b)
+    assert (a * rates[0] + b * rates[1] + c * rates[2]) / sum(rates) == approx(0.0579, rel=0.1)
+
+
+def test_it_starts_where_no_cache_can_be_written():
+    script = "from queuesight.calibration import phase_type as p; print(type(p.log_densities._cache).__name__)"
+    # With only this locator, and no folder for it, numba finds nowhere to write: just as on a read-only file system.
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"
+    }
+    assert (
+        subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment).stdout
+        == "NullCache\n"
+    )

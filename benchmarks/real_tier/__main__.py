@@ -62,10 +62,6 @@ def main():
         outcome = f"{', '.join(named) or 'nothing'} after {time.monotonic() - released:.0f} s"
         marks.add("rule firing on 40% more CPU in /checkout", outcome, "checkout.demand", named == ["checkout.demand"])
         print(f"{load.failures} requests failed\n")
-        if os.environ.get("KEEP"):
-            import json
-
-            Path(os.environ["KEEP"]).write_text(json.dumps([config, daemon.api("services/shop/history"), daemon.log]))
     marks.finish()
 
 

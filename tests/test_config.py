@@ -105,6 +105,12 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert load_config(tmp_path / "shop.yaml").services == parse(GOOD).services
 
 
+def test_a_guess_at_the_code_page_is_said(tmp_path):
+    (tmp_path / "shop.yaml").write_bytes(GOOD.replace("shop:", "café:").encode("cp1252"))
+    with pytest.warns(UserWarning, match="shop.yaml:6: this is not UTF-8"):
+        assert list(load_config(tmp_path / "shop.yaml").services) == ["café"]
+
+
 def test_yaml_guesses_no_types():
     service = parse(GOOD.replace("query", "no").replace("10ms", "1e-2").replace("shop:", "2026:")).services["2026"]
     assert service.model.tasks["db"].entries["no"].demand == 0.01

@@ -1,13 +1,16 @@
 """The `queuesight` command. Each command imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
 from queuesight import __version__
 from queuesight.cli import calibrate, check, demo, init, replay, run, simulate, solve
+from queuesight.cli.output import note
 from queuesight.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -43,11 +46,11 @@ def main() -> None:
     # The matrices are tiny, and idle BLAS threads spin.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    warnings.showwarning = lambda message, *_, **__: note(str(message))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # in a locale that lacks a character
     try:
         app(prog_name="queuesight")
-    except (InputError, RunError) as error:
-        print(f"queuesight: {error}", file=sys.stderr)
+    except (InputError, RunError, OSError) as error:
+        note(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)
-    except OSError as error:
-        print(f"queuesight: {error}", file=sys.stderr)
-        sys.exit(1)

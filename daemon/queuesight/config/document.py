@@ -5,6 +5,7 @@ false, `1e-3` is text and `1:30` is ninety.
 """
 
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,9 @@ class Document:
 def read_text(path: Path) -> str:
     with open_text(path) as file:
         text = file.read(MAX_CHARACTERS + 1)
+    if file.encoding == "cp1252" and (foreign := re.search(r"(?m)^[^#\n]*?[^\0-\x7fµ\xa0]", text)):
+        line = text.count("\n", 0, foreign.end()) + 1
+        warnings.warn(f"{path}:{line}: this is not UTF-8, and is read as Windows-1252", stacklevel=1)
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{path} is larger than the limit of {MAX_CHARACTERS // 10**6} MB")
     return text.replace("\u00a0", " ").rstrip("\x1a")  # text pasted from a web page is indented with no-break spaces

@@ -113,9 +113,13 @@ class RunnableConfig(Config):
             if source is None:
                 choices = f"one of {', '.join(self.sources)}" if self.sources else "one that you add under `sources`"
                 raise SettingError(("services", name), f"the daemon needs a `source` for this service: {choices}")
-            queries = any(signal.query for signal in service.signals.values())
-            if isinstance(self.sources[source], PrometheusSettings) and not queries:
+            if not isinstance(self.sources[source], PrometheusSettings):
+                continue
+            if not any(signal.query for signal in service.signals.values()):
                 raise SettingError(
                     ("services", name), "a service that reads from Prometheus needs `signals` with queries"
                 )
+            for address, signal in service.signals.items():
+                if not signal.query and not signal.column:
+                    raise SettingError(("services", name, "signals", address), "the query is missing")
         return self

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
@@ -25,7 +26,7 @@ _UNITS = {
     "busy": {"%": 0.01, "m": 1e-3, "core": 1.0, "cores": 1.0},
     "cores": {"m": 1e-3, "core": 1.0, "cores": 1.0},
 }
-LATEST = 4e9  # Unix seconds; the year 2096
+LATEST = 1e11  # Unix seconds; a larger number is milliseconds
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def parse_number(cell: object, quantity: str, locale: Locale, scale: float = 1.0
         return None
     if text.lower() in _WORDS or text.lower().lstrip("+-") in ("inf", "infinity"):
         return _WORDS.get(text.lower()) or float(text)
-    number, unit = _split(text, locale)
+    number, unit = _split(unicodedata.normalize("NFKC", text), locale)
     if multiplier := _MULTIPLIER.match(unit):
         number, unit = number * _MULTIPLIERS[multiplier[1]], unit[multiplier.end() :]
     return number * (unit_size(unit, quantity) if unit else scale)
@@ -111,11 +112,11 @@ def parse_time(cell: object, locale: Locale) -> float:
     numeric = _NUMBER.fullmatch(text)
     if numeric and not numeric[4]:
         number = parse_number(cell, "time", locale) or 0.0
-        seconds = number / 1000 if number > 1e11 else number
+        seconds = number / 1000 if number >= LATEST else number
     else:
         seconds = _parse_date(text, locale)
     if not 0 <= seconds < LATEST:
-        raise InputError(f"{quoted(text)} is not a time from 1970 to 2096, in Unix seconds, milliseconds or as a date")
+        raise InputError(f"{quoted(text)} is not a time since 1970, in Unix seconds, milliseconds or as a date")
     return round(seconds, 6)
 
 

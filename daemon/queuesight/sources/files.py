@@ -116,6 +116,8 @@ def _check_spacing(recording: Recording, warn: Callable[[str], None]) -> None:
     for _ in times:  # finds contradictions further on
         pass
     window = recording.schema.window
-    if gaps and not 0.8 < gaps[len(gaps) // 2] / window < 1.25:
-        apart = format_duration(gaps[len(gaps) // 2])
-        warn(f"{recording.name}: rows are {apart} apart, but `window` is {format_duration(window)}; one is wrong")
+    usual = gaps[len(gaps) // 2] if gaps else window
+    if usual < window / 1000 and recording.span[1] < 100_000:
+        raise InputError(f"{recording.name}: column 'time' holds a spreadsheet's day numbers; format them as dates")
+    if not 0.8 < usual / window < 1.25:
+        warn(f"{recording.name}: rows are {format_duration(usual)} apart, but `window` is {format_duration(window)}")

@@ -105,6 +105,7 @@ def test_an_untidy_file_gives_what_the_clean_one_does(read, name):
         ("time,api.rate\n10:00:30,5", r"row 2: column 'time': '10:00:30' is not a time"),
         (CLEAN.replace("0.0123", "45%"), r"row 2: column 'api.latency': '%' is not a unit of latency"),
         (CLEAN.replace("987.5", "many"), r"row 3: column 'api.rate': 'many' is not a number"),
+        (CLEAN.replace("987.5", "--inf"), "is not a number"),
         (CLEAN.replace("987.5", "987,5"), r"row 3 has 5 cells"),
         (CLEAN[:-12], r"row 4 has 3 cells"),
         (CLEAN + "1768392030,5,,0.5", r"row 5: column 'api.rate': an earlier row has another value"),
@@ -122,6 +123,10 @@ def test_an_untidy_file_gives_what_the_clean_one_does(read, name):
 def test_what_is_ambiguous_or_wrong_gets_its_row_column_and_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
+
+
+def test_a_spreadsheets_error_in_the_first_column_is_no_comment(read):
+    assert read("api.latency,time,api.rate\n#N/A,30,5\n# a remark") == [(30, {"api.rate": 5})]
 
 
 def test_options_settle_what_a_file_leaves_open(read):

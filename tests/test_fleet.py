@@ -8,7 +8,7 @@ from queuesight.runtime.shards import Shard, parse_shard
 from queuesight.runtime.store import read_row
 from tests.support.exporter import Counters, queue_rates
 from tests.support.models import ONE_QUEUE, queue_window
-from tests.support.servers import Daemon, Gauges, Prometheus, WebServer, http
+from tests.support.servers import Daemon, Gauges, Prometheus, WebServer, http, until
 
 FLEET = {"apps": {"each": ["namespace", "job"], "model": ONE_QUEUE, "track": ["api.demand"]}}
 
@@ -29,7 +29,8 @@ def test_members_come_and_go_while_the_number_of_queries_stays(tmp_path, running
 
     counters, asked = Counters(members(range(3))), []
     prometheus = running(Prometheus(tmp_path, {"app": running(WebServer(counters)).port}))
-    gateway = running(WebServer(lambda path, _: asked.append(path) or http(prometheus.url + path)))
+    refusal = []
+    gateway = running(WebServer(lambda path, _: asked.append(path) or tuple(refusal) or http(prometheus.url + path)))
     signals = {
         "api.rate": "sum by (namespace, job) (rate(http_request_duration_seconds_count[$window]))",
         "cpu.busy": "sum by (namespace, job) (rate(process_cpu_seconds_total[$window]))",
@@ -51,6 +52,11 @@ def test_members_come_and_go_while_the_number_of_queries_stays(tmp_path, running
     assert len(asked) <= 2 * (time.time() - started + 2)
     assert read_row(tmp_path / "state", "apps/prod/app0") is None
 
+    refusal += [422, '{"status": "error", "error": "too many samples"}']
+    so_far = len(asked)
+    until(lambda: len(asked) > so_far + 14)
+    assert daemon.gauge("members") == 19  # queries that fail say nothing of who is gone
+
 
 def test_topics_create_members_up_to_the_cap(broker, mqtt_daemon):
     daemon = mqtt_daemon(FLEET, fleet={"max_members": 3})
@@ -59,6 +65,12 @@ def test_topics_create_members_up_to_the_cap(broker, mqtt_daemon):
     daemon.wait_for("members_refused_total", 2)
     daemon.wait_for("windows_total", 3)
     assert [name for name, _ in demands(daemon)] == [f"apps/prod/app{i}" for i in range(3)]
+
+
+def test_a_member_may_have_the_name_of_a_plain_service(broker, mqtt_daemon):
+    daemon = mqtt_daemon(FLEET | {"shop": {"model": ONE_QUEUE}})
+    broker.publish("queuesight/apps/prod/shop", queue_window(1))
+    daemon.wait_for("windows_total", 1, service="apps/prod/shop")
 
 
 def test_shards_are_disjoint_and_complete_and_agree_with_one_process(broker, mqtt_daemon):

@@ -101,13 +101,33 @@ def test_what_is_published_while_the_daemon_is_down_waits_for_it(broker, mqtt_da
     tracked(daemon.start(), 30)
 
 
+def test_sigterm_amid_a_backlog_loses_nothing(broker, mqtt_daemon):
+    daemon = mqtt_daemon()
+    broker.publish(TOPIC, *map(queue_window, range(300)))
+    daemon.stop()
+    tracked(daemon.start(), 300)
+
+
+def test_a_subscription_that_the_session_kept_from_before_is_ignored(broker, mqtt_daemon):
+    daemon = mqtt_daemon()
+    daemon.stop()
+    daemon.write(daemon.config_file.read_text().replace("type: mqtt", "type: mqtt\n    topic: prod/+"))
+    daemon.start().wait_for("source_up", 1)
+    broker.publish(TOPIC, queue_window(2))
+    broker.publish("prod/shop", queue_window(1))
+    daemon.wait_for("last_window_timestamp_seconds", queue_window(1)["time"])
+
+
 def test_requests_are_folded_into_windows(broker, mqtt_daemon):
     daemon = mqtt_daemon(window="1s")
     batches = [
         [{"time": START + second + i / 50, "entry": "api", "latency": 0.04} for i in range(1, 51)]
         for second in range(10)
     ]
-    broker.publish(TOPIC, *batches[:6], batches[5], *batches[6:])
+    broker.publish(TOPIC, *batches[:6], batches[5])
+    daemon.send(signal.SIGHUP)  # the open window must outlast a reload
+    until(lambda: daemon.events("reloaded"))
+    broker.publish(TOPIC, *batches[6:])
     tracked(daemon, 10)
     assert daemon.api("services/shop")["report"]["measured"] == approx({"api.rate": 50, "api.latency": 0.04})
     assert daemon.gauge("windows_total", outcome="duplicate") == 1

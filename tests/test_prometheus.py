@@ -131,6 +131,17 @@ def test_a_token_and_a_tenant_header_are_sent_and_a_rotated_token_is_picked_up(t
     assert "-token" not in daemon.log
 
 
+def test_secrets_that_a_proxy_echoes_are_not_logged(tmp_path, running):
+    echo = running(
+        WebServer(lambda path, headers: (422, json.dumps({"status": "error", "error": f"{headers['Cookie']} {path}"})))
+    )
+    daemon = running(
+        Daemon(tmp_path, config(f"{echo.url}?key=hunter2", source={"headers": {"Cookie": "id=hunter3; lang=en"}}))
+    )
+    daemon.wait_for("signal_error", 3)
+    assert "hunter" not in daemon.log + json.dumps(daemon.api("services/shop"))
+
+
 def test_no_bad_reply_loses_a_window(tmp_path, running):
     prometheus, spoil = running(Prometheus(tmp_path, history=history(STORED))), [None]
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
+from queuesight.window import Window
 from tests.support.models import DEMANDS, ONE_QUEUE, TWO_TIERS, events, noisy_windows, track
 
 BAD = [
@@ -48,6 +49,19 @@ def test_a_wild_change_that_lasts_is_followed(change):
     reports = track(ONE_QUEUE, noisy_windows(ONE_QUEUE, [{}] * 30 + [change] * 8, 0.01), track=["api.demand"])
     assert "spike" in reports[30].rejected.values()
     assert reports[-1].parameters["api.demand"].value == approx(change["api.demand"], rel=0.1)
+
+
+def test_a_lasting_leap_in_a_throughput_that_stands_in_for_the_rate_is_followed():
+    windows = [
+        Window(30 * i, {"api.throughput": rate, "cpu.busy": rate / 100}) for i, rate in enumerate([2, 2, 50, 50, 50])
+    ]
+    assert [report.outcome for report in track(ONE_QUEUE, windows)] == [
+        "tracked",
+        "tracked",
+        "held",
+        "tracked",
+        "tracked",
+    ]
 
 
 def test_no_latency_without_traffic_is_no_fault():

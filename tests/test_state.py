@@ -148,6 +148,7 @@ def test_reload(broker, mqtt_daemon):
     )
 
     reload(daemon, "services: [", "reload_failed")
+    reload(daemon, config | {"api": {"token_file": "~nobody-at-all/token"}}, "reload_failed")
     assert (daemon.gauge("config_last_reload_successful"), daemon.api("services/shop")) == (0, shop)
 
     wider = tier({"admin": {"rate": 0, "demand": 0.1}, "api": {"rate": 20, "demand": 0.5}})

@@ -76,7 +76,9 @@ class Monitor:
     def adopt(self, state: State) -> None:
         """Go on from the state of an earlier configuration, keeping all that still applies."""
         queried = [address for address, signal in self.service.signals.items() if signal.query]
-        accepted = {a: value for a, value in state.memory.accepted.items() if a in (queried or self.network.slots)}
+        # A size that was once reported must not override the new file. If it still is, it comes back.
+        kept = set(queried or self.network.slots).difference(self.network.addresses("cores", "replicas", "threads"))
+        accepted = {address: value for address, value in state.memory.accepted.items() if address in kept}
         requests = tuple(request for request in state.requests if request.entry in self.network.entries)
         memory = replace(state.memory, accepted=accepted, held={})
         self.state = self._choose(replace(state, memory=memory, requests=requests, sliding=(), held={}), anew=True)

@@ -59,7 +59,7 @@ def screen(network: Network, values: Mapping[str, float], memory: Memory, second
     for rate in network.addresses("rate"):  # an open entry that nothing calls completes what arrives
         throughput = rate.removesuffix("rate") + "throughput"
         called = network.slots[rate].owner in network.shape.callee if throughput in given else True
-        if not called and rate not in given and rate not in memory.held:
+        if not called and rate not in given:
             given[rate] = given.pop(throughput)
 
     signals: dict[str, float] = {}

@@ -53,7 +53,7 @@ def solve(
 
 
 def _tracked(config: Config, service: str, member: str, folder: Path | None) -> tuple[Network, Floats]:
-    from queuesight.runtime.member import fingerprint_of, restore_monitor
+    from queuesight.runtime.member import UNREADABLE, fingerprint_of, restore_monitor
     from queuesight.runtime.store import read_row
 
     folder = folder or config.state
@@ -63,7 +63,10 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
     if row is None:
         hint = "; name a member, as in --service FLEET/LABEL" if config.services[service].each else ""
         raise InputError(f"the state in {folder} has nothing on {member!r} yet{hint}")
-    return restore_monitor(config, row, fingerprint_of(config, service)).model()
+    try:
+        return restore_monitor(config, row, fingerprint_of(config, service)).model()
+    except UNREADABLE:
+        raise InputError(f"the state of {member!r} in {folder} is damaged") from None
 
 
 def _print(service: Service, values: Floats, result: Answer) -> None:

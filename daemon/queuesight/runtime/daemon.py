@@ -14,7 +14,6 @@ from typing import Any
 
 from queuesight.config.loading import load_config
 from queuesight.config.schema import Config, RunnableConfig
-from queuesight.errors import InputError
 from queuesight.logs import log
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.feeds import Feeds
@@ -99,14 +98,15 @@ async def _reload(path: Path, engine: Engine, feeds: Feeds) -> None:
     try:
         config = await asyncio.to_thread(load_config, path, RunnableConfig)
         config.check_secrets()
-    except InputError as error:
+        earlier = engine.config
+        await engine.reconfigure(config)
+    except Exception as error:  # whatever a file brings about, the daemon must go on
         engine.reloaded = False
         log.error("reload_failed", error=str(error), action="the running configuration stays in force")
         return
     for key in ("listen", "state"):
-        if getattr(config, key) != getattr(engine.config, key):
+        if getattr(config, key) != getattr(earlier, key):
             log.warning("restart_needed", key=key)
-    await engine.reconfigure(config)
     await feeds.update()
     engine.reloaded = True
     log.info("reloaded", services=len(config.services))

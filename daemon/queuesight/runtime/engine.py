@@ -14,7 +14,7 @@ from queuesight.model.solver import solve
 from queuesight.monitor import Monitor
 from queuesight.report import Report
 from queuesight.runtime.health import Health
-from queuesight.runtime.member import Arrival, Member, fingerprint_of, member_name
+from queuesight.runtime.member import UNREADABLE, Arrival, Member, fingerprint_of, member_name
 from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
 from queuesight.sources.sink import Labels
@@ -96,14 +96,14 @@ class Engine:
         return time.time() - member.seen > limit
 
     async def expire(self) -> None:
-        """Drop fleet members that have gone quiet. While their source is down, nobody can tell."""
+        """Drop fleet members that have gone quiet. While their source or queries fail, nobody can tell."""
         life = self.config.fleet.expire_after
         for member in [m for m in self.members.values() if m.labels and not m.inbox]:
-            listening = (
-                member.service in self.config.services
-                and self.health.up_for(self.config.source_of(member.service)) > life
-            )
-            if listening and not member.inbox and time.time() - max(member.seen, member.created) > life:
+            if (
+                self._heard_for(member.service) > life
+                and not member.inbox
+                and time.time() - max(member.seen, member.created) > life
+            ):
                 self.members.pop(member.name, None)
                 log.info("member_expired", service=member.name)
                 await asyncio.get_running_loop().run_in_executor(self._steps, self.store.forget, member.name)
@@ -119,6 +119,11 @@ class Engine:
             worker.cancel()
         for threads in (self._steps, self._recalibrations):
             threads.shutdown(cancel_futures=True)
+
+    def _heard_for(self, service: str) -> float:
+        """For how long the service's source has been up, and its queries have worked."""
+        source = self.config.source_of(service) if service in self.config.services else None
+        return min(self.health.up_for(source), self.health.answered_for(service))
 
     def _member(self, service: str, labels: Labels) -> Member | None:
         name = member_name(service, labels)
@@ -161,8 +166,10 @@ class Engine:
                         self.store.forget(row.name)
                 elif row.name not in members:
                     members[row.name] = Member.restore(config, row, fingerprints[row.service])
-            except (ValueError, LookupError, TypeError) as error:
+            except UNREADABLE as error:
                 copy = copy or self.store.keep_copy()
+                if copy:
+                    self.store.forget(row.name)
                 log.error(
                     "state_damaged",
                     service=row.name,

@@ -1,5 +1,6 @@
 """How the sources are doing. A lasting fault is counted every time, and logged now and then."""
 
+import math
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ class Health:
         self.last_error: dict[str, str] = {}
         self.errors: Counter[tuple[str, str]] = Counter()  # by source and cause
         self.faults: dict[str, Mapping[str, tuple[str, str]]] = {}  # by service and signal: cause and message
+        self._failed_at: dict[str, float] = {}  # when a query of each service last did
         self._said: dict[str, float] = {}
 
     def source_up(self, source: str) -> None:
@@ -35,6 +37,11 @@ class Health:
             if self.faults.get(service, {}).get(address, ("",))[0] != cause:
                 log.warning("signal_error", service=service, signal=address, cause=cause, error=message)
         self.faults[service] = faults
+        if any(cause != "no_series" for cause, _ in faults.values()):
+            self._failed_at[service] = time.monotonic()
+
+    def answered_for(self, service: str) -> float:
+        return time.monotonic() - self._failed_at.get(service, -math.inf)
 
     def up_for(self, source: str | None) -> float:
         since = self.up_since.get(source or "")

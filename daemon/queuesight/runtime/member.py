@@ -25,6 +25,7 @@ from queuesight.state import NEVER, STATE
 from queuesight.window import Window
 
 WINDOW_OUTCOMES = ("tracked", "idle", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
+UNREADABLE = (ValueError, LookupError, TypeError)  # what restoring a damaged row raises
 EVENT = TypeAdapter(Event)
 
 

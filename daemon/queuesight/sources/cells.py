@@ -96,7 +96,7 @@ def parse_number(cell: object, quantity: str, locale: Locale, scale: float = 1.0
             pass
     if text.lower() in BLANK:
         return None
-    if text.lower() in _WORDS or text.lower().lstrip("+-") in ("inf", "infinity"):
+    if text.lower() in _WORDS or re.fullmatch(r"[-+]?inf(inity)?", text.lower()):
         return _WORDS.get(text.lower()) or float(text)
     number, unit = _split(unicodedata.normalize("NFKC", text), locale)
     if multiplier := _MULTIPLIER.match(unit):

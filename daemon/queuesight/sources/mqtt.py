@@ -40,16 +40,20 @@ class Subscriber:
         self._digests: OrderedDict[bytes, None] = OrderedDict()
         self._inbox: asyncio.Queue[aiomqtt.Message] = asyncio.Queue()
         self._queued_bytes = 0
+        self._handling: asyncio.Task[None] | None = None
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._receive())
             group.create_task(self._close_quiet_windows())
             while True:
-                await self._handle(await self._inbox.get())
+                self._handling = asyncio.create_task(self._handle(await self._inbox.get()))
+                await asyncio.shield(self._handling)  # it has been acknowledged, so stopping must not lose it
 
     async def drain(self) -> None:
         """Handle what the broker has been told was received."""
+        if self._handling:
+            await asyncio.wait([self._handling])
         while not self._inbox.empty():
             await self._handle(self._inbox.get_nowait())
 
@@ -95,6 +99,8 @@ class Subscriber:
             await asyncio.sleep(backoff(failures, 10.0))
 
     def _queue(self, message: aiomqtt.Message) -> None:
+        if not message.topic.matches(self.settings.topic):
+            return  # the session keeps the subscriptions of earlier configurations
         size = len(message.payload)
         if size > MAX_PAYLOAD:
             problem = (
@@ -112,7 +118,7 @@ class Subscriber:
     def _route(self, topic: str) -> tuple[str, Labels]:
         """The last level names the service. For a fleet, the levels after its name are a member's labels."""
         levels, schemas = topic.split("/"), self.schemas()
-        for count in range(len(levels)):
+        for count in reversed(range(len(levels))):  # a member's last label may be another service's name
             service = levels[-1 - count]
             if service in schemas and len(schemas[service].each) == count:
                 return service, tuple(levels[len(levels) - count :])
@@ -165,8 +171,8 @@ class Subscriber:
 
     def _fold(self, service: str, labels: Labels, schema: Schema, request: Request) -> list[Window]:
         folder, _ = self._folders.get((service, labels), (None, 0.0))
-        if folder is None or folder.schema.network is not schema.network:
-            folder = Folder(schema, grace=schema.window / 4)
+        folder = folder or Folder(schema, grace=schema.window / 4)
+        folder.schema = schema  # a reload keeps the open windows
         self._folders[service, labels] = folder, time.monotonic()
         windows = folder.add(request)
         if windows is None:

@@ -3,10 +3,12 @@
 import asyncio
 import base64
 import json
+import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import aiohttp
 
@@ -63,10 +65,19 @@ class Client:
             raise InputError("the token or a header holds a line break or a control character")
         return headers
 
+    def _secrets(self, headers: Mapping[str, str]) -> list[str]:
+        """Every part of what was sent that may be one, longest first."""
+        sent = [*headers.values(), self.settings.parts.query, *(self.settings.credentials() or ())[1:]]
+        parts = {
+            part for text in sent for form in (text, unquote(text)) for part in (form, *re.split(r"[\s;,&=]+", form))
+        }
+        return sorted((part for part in parts if len(part) > 3), key=len, reverse=True)
+
     async def _ask(self, route: str, parameters: dict[str, str]) -> list[Series]:
         address = self.settings.address
         try:
             headers = self._headers()
+            secrets = self._secrets(headers)
         except InputError as error:
             raise Unavailable("credentials", str(error)) from None
         url = f"{address}/api/v1/{route}" + (f"?{self.settings.parts.query}" if self.settings.parts.query else "")
@@ -90,14 +101,14 @@ class Client:
             raise Unavailable("connection", f"can't connect to {address}: {reason}") from None
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
-        return await asyncio.to_thread(_parse, address, reply.status, body, headers)
+        return await asyncio.to_thread(_parse, address, reply.status, body, secrets)
 
 
-def _parse(address: str, status: int, body: bytearray, headers: Mapping[str, str]) -> list[Series]:
+def _parse(address: str, status: int, body: bytearray, secrets: list[str]) -> list[Series]:
     def scrubbed(text: object) -> str:
         """A proxy may echo the request."""
         text = str(text)
-        for secret in (value.split()[-1] for value in headers.values() if len(value.strip()) > 3):
+        for secret in secrets:
             text = text.replace(secret, "***")
         return text[:300]
 

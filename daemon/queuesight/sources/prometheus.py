@@ -121,7 +121,7 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
     lag, backfill = lag_of(settings, step), BACKFILL * step if settings.backfill is None else settings.backfill
     resume = sink.resume_time(service)
     done = math.floor((time.time() - lag - backfill) / step) - 1 if resume is None else round(resume / step)
-    failures, fetched = 0, None
+    failures, retries, fetched = 0, 0, None
     while True:
         newest = math.floor((time.time() - lag) / step)
         # If the clock stepped back, follow it; if too much was missed, let the oldest go.
@@ -131,18 +131,19 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
             continue
         until = min(newest, done + _steps(schema, fetched))
         try:
-            fetched = await fetch(client, schema, done + 1, until, patient=failures < RETRIES)
+            fetched = await fetch(client, schema, done + 1, until, patient=retries < RETRIES)
         except Unavailable as error:
-            failures += 1
+            failures, retries = failures + 1, retries + isinstance(error, BadQuery)
             sink.health.source_error(
-                source, error.cause, str(error), down=not isinstance(error, BadQuery) or failures > RETRIES
+                source, error.cause, str(error), down=not isinstance(error, BadQuery) or retries > RETRIES
             )
             await asyncio.sleep(backoff(failures, min(max(2 * step, 2.0), 30.0)))
             continue
-        failures, done = 0, until
+        failures, retries, done = 0, 0, until
         sink.health.source_up(source)
-        if until == newest:
-            sink.health.signal_faults(service, fetched.faults)
+        # A stretch of the past with no series is no fault of the query.
+        faults = {a: fault for a, fault in fetched.faults.items() if until == newest or fault[0] != "no_series"}
+        sink.health.signal_faults(service, faults)
         for at, members in fetched.windows:
             if not members and not schema.each and sink.last_time(service, ()) is not None:
                 sink.count(service, (), "empty")

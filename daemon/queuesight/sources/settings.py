@@ -14,7 +14,7 @@ from queuesight.settings import Duration, PositiveDuration, Settings
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(path)  # noqa: PTH111 (Path's own raises for an unknown user)
 
 
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]

@@ -117,7 +117,7 @@ class Table:
             reader = csv.reader(itertools.chain(head[start + 1 :], rest), delimiter=delimiter, skipinitialspace=True)
             for cells in reader:
                 number, cells = start + 1 + reader.line_num, [cell.strip() for cell in cells]
-                if not any(cells) or cells[0].startswith("#") or cells == header:
+                if not any(cells) or _is_comment(cells) or cells == header:
                     continue
                 if len(cells) < needed or any(cells[len(header) :]):
                     hint = "; a decimal comma needs quotes, or semicolons between cells" if len(cells) > needed else ""
@@ -128,6 +128,11 @@ class Table:
                 )
         except csv.Error as error:
             raise InputError(f"{self.name}: after row {start + 1}: {error}; is a quote left open?") from None
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """But for a spreadsheet's error values, such as #N/A."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
 
 
 def _has_content(line: str) -> bool:

@@ -22,7 +22,6 @@ from queuesight.tracking.settings import TrackerSettings
 from queuesight.tracking.tracker import Tracker
 
 MAX_TRACKED = 1_000
-MAX_CHOSEN = 200  # when the configuration leaves the choice open
 BOUNDED = ("latency", "utilization", "busy", "busy_threads")
 
 
@@ -73,7 +72,7 @@ class Service(Settings):
     @cached_property
     def parameters_for(self) -> Callable[[frozenset[str]], tuple[str, ...]]:
         """What to track, given the signals: the configured parameters, or those that the signals can determine."""
-        return lru_cache(lambda signals: self.track or tuple(choose(self.network, signals)[:MAX_CHOSEN]))
+        return lru_cache(lambda signals: self.track or tuple(choose(self.network, signals)))
 
     @cached_property
     def tracker_of(self) -> Callable[[tuple[str, ...], float], Tracker]:

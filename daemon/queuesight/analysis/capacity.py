@@ -11,11 +11,12 @@ from scipy.optimize import brentq
 from queuesight.arrays import Floats, Ints
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS, MAX_USERS
-from queuesight.model.solver import Solution, resources, solve
+from queuesight.model.solver import Solution, effort_of, resources, solve
 
 FULL = 0.99  # users slow down as they queue and never quite fill a resource; this counts as saturated
 MAX_HEADROOM = 1e6
 MAX_ROUNDS = 40
+SEARCH_EFFORT = 5e6  # a search gives up past this many operations a pass; open load needs few passes
 SPARE = 1.15  # a replica is given up only if this much more load would still fit
 PATIENCE = 5  # and would have for this many windows
 
@@ -63,6 +64,8 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
         return float(_breaches(network, known[factor], limits).max())
 
     most = min(MAX_HEADROOM, MAX_USERS / max(float(values[network.spans["users"]].sum()), 1e-9))
+    if network.closed_classes:
+        most = min(most, max(SEARCH_EFFORT / effort_of(network, values), 10.0))
     low = high = 1.0
     while worst(high) < 0:
         if high >= most:
@@ -100,21 +103,32 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     span, fill = network.spans["replicas"], 1.0 if len(limits.places) else limits.utilization
     cores, background = values[network.spans["cores"]], values[network.spans["background"]]
 
+    budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))
+
     def breach(counts: Floats) -> Floats:
+        """For each row of counts, by how much it misses; infinite once the budget is spent."""
+        nonlocal budget
         rows = np.tile(values, (len(counts), 1))
         rows[:, span] = counts
+        budget -= len(rows) * effort_of(network, rows[-1])
+        if budget < 0:
+            return np.full(len(rows), np.inf)
         return np.asarray(np.maximum(_breaches(network, solve(network, rows), limits, fill), 0).sum(axis=1))
 
     room = cores * fill - background
     work = np.maximum(present.strain[0, : len(cores)] * cores - background, 0) * values[span]
     least = np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1
+    # A thread is held for at least its entry's own demand and delay.
+    flow = present.measurements[network.spans["throughput"]] * (network.closed_classes == 0)
+    held = np.bincount(network.shape.task, flow * (values[network.spans["demand"]] + values[network.spans["delay"]]))
+    np.maximum.at(least, network.shape.processor, np.ceil(held / values[network.spans["threads"]]))
     if least.max() > MAX_REPLICAS:
         return None
     counts, over = least, float(breach(least[None])[0])
     if over > 0 and _breaches(network, solve(network, network.with_load(values, 1e-6)), limits, fill).max() > 0:
         return None
     for _ in range(MAX_ROUNDS):
-        if over == 0:
+        if over in (0, math.inf):
             break
         # Add where it helps most for each replica. Growing all together gets past tiers that only help jointly.
         more = np.minimum(counts + np.ceil(counts / 4), MAX_REPLICAS)

@@ -35,15 +35,18 @@ def resources(network: Network) -> tuple[str, ...]:
     return network.addresses("cores", "threads")
 
 
-def check_effort(network: Network, values: Floats, limit: float) -> None:
-    """Refuse values that could take too long to solve: each group's jobs times the servers they might visit."""
+def effort_of(network: Network, values: Floats) -> float:
+    """An upper estimate of the operations in one pass: each group's jobs times the servers they might visit."""
     threads, replicas = values[network.spans["threads"]], values[network.spans["replicas"]]
     pools = np.nan_to_num(threads, posinf=0.0)
     servers = pools * replicas[network.shape.processor]
     cores = float(np.ceil(values[network.spans["cores"]]) @ replicas)
     below = cores + servers.sum() - np.cumsum(servers)
-    effort = pools @ below + (values[network.spans["users"]].sum() + 1) * (cores + servers.sum())
-    if effort > limit:
+    return float(pools @ below + (values[network.spans["users"]].sum() + 1) * (cores + servers.sum()))
+
+
+def check_effort(network: Network, values: Floats, limit: float) -> None:
+    if (effort := effort_of(network, values)) > limit:
         raise InputError(
             f"solving this could take {effort:.0e} operations, and the limit is {limit:.0e}; "
             "use fewer users, threads or replicas, or leave `threads` out where a pool never fills"

@@ -17,6 +17,7 @@ from queuesight.tracking.sensor import Sensor
 
 WEAKEST = 0.02  # an effect counts if, after the other parameters have imitated it, this share of it is left
 UNSEEN = 1e-6
+MAX_CHOSEN = 200  # past this, only the demands on measured processors are tracked
 
 
 def sensitivities(network: Network, parameters: Sequence[str], *, mix_varies: bool = True) -> Floats:
@@ -74,7 +75,9 @@ def choose(network: Network, signals: Collection[str]) -> list[str]:
     candidates += [f"{entry}.delay" for entry in on_watched if f"{entry}.latency" in signals]
     candidates += [f"{p}.background" for p, seen in zip(network.processors, watched, strict=True) if seen]
 
-    parameters = chosen + candidates
+    parameters = chosen + candidates[: max(MAX_CHOSEN - len(chosen), 0)]
+    if parameters == chosen:
+        return chosen
     jacobian = _stacked(network, sensitivities(network, parameters), signals)
     kept = list(range(len(chosen)))
     for i in range(len(chosen), len(parameters)):

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from queuesight.arrays import Floats, Ints
 from queuesight.calibration.flows import capacities, throughputs, tracked_of, visits
-from queuesight.calibration.problem import Estimate, Problem, Unsuitable, linear_covariance
+from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly, linear_covariance
 from queuesight.model.network import DELAY
 
 MAX_WINDOWS = 100
@@ -60,7 +60,7 @@ def fit(problem: Problem) -> Estimate:
     usable = np.flatnonzero(np.isfinite(flow).all(axis=1) & np.isfinite(latency).any(axis=1))
     if not len(usable):
         raise Unsuitable("it needs windows with rates and a latency")
-    some = usable[np.unique(np.linspace(0, len(usable) - 1, MAX_WINDOWS).round().astype(int))]
+    some = evenly(usable, MAX_WINDOWS)
     counts = visits(network, problem.values)
     # No demand can exceed a latency that contains it.
     share = (counts / np.nan_to_num(np.fmin.reduce(latency[some]), nan=np.inf)[:, None]).max(axis=0)

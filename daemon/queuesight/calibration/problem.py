@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from queuesight.arrays import Floats
+from queuesight.arrays import Floats, Ints
 from queuesight.errors import InputError
 from queuesight.model.network import Network
 from queuesight.model.readings import read
@@ -83,10 +83,15 @@ class Estimate:
         return np.maximum(self.values - margin, 0), self.values + margin
 
 
+def evenly(windows: Ints, most: int) -> Ints:
+    """At most so many of these windows, evenly spaced."""
+    return np.take(windows, np.unique(np.linspace(0, len(windows) - 1, min(len(windows), most)).round().astype(int)))
+
+
 def error_of(estimate: Estimate, problem: Problem) -> float | None:
     """How well the layered model with these values fits the windows: the mean relative error over the signals."""
-    step = max(len(problem.windows) // 500, 1)
-    rows, measured = problem.inputs[::step].copy(), problem.measured[::step]
+    some = evenly(np.arange(len(problem.windows)), 500)
+    rows, measured = problem.inputs[some], problem.measured[some]
     seen = np.isfinite(measured).any(axis=0)
     if not seen.any():
         return None

@@ -53,6 +53,18 @@ def bounds_of(network: Network, tracked: Sequence[str]) -> tuple[Floats, Floats]
     return bounds[:, 0], bounds[:, 1]
 
 
+def typical_sizes(network: Network, tracked: Sequence[str]) -> Floats:
+    return np.array([(FIRST_GUESS | {"background": 1.0})[network.slots[address].quantity] for address in tracked])
+
+
+def reach_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
+    """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
+    steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
+    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
+    most = 100 * np.maximum(mean, typical)
+    return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
+
+
 def sampling_variance(network: Network, values: Floats, means: Floats, busier: Floats, seconds: float) -> Floats:
     """Roughly, the variance of the logarithm of each measurement over a window; infinite where it has no requests.
 

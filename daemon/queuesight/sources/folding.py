@@ -46,11 +46,12 @@ class Folder:
         closing, network, window = self._bins.pop(end), self.schema.network, self.schema.window
         self.closed_until = end
         seconds = covered_until - max(end - window, self._first)
+        if seconds < window / 10:  # a sliver at either end of a log gives no rate, and its latency is no use without
+            return Window(end, {}, tuple(sorted(closing.sample)))
         values = {f"{entry}.latency": closing.sums[entry] / count for entry, count in closing.counts.items()}
-        if seconds >= window / 10:  # a sliver at either end of a log gives no rate
-            for entry in network.entries:
-                if f"{entry}.rate" in network.slots:
-                    values[f"{entry}.rate"] = closing.counts[entry] / seconds
-                elif closing.counts[entry]:
-                    values[f"{entry}.throughput"] = closing.counts[entry] / seconds
+        for entry in network.entries:
+            if f"{entry}.rate" in network.slots:
+                values[f"{entry}.rate"] = closing.counts[entry] / seconds
+            elif closing.counts[entry]:
+                values[f"{entry}.throughput"] = closing.counts[entry] / seconds
         return Window(end, values, tuple(sorted(closing.sample)))

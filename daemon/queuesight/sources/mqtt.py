@@ -138,7 +138,8 @@ class Subscriber:
         try:
             service, labels = self._route(topic)
         except InputError as error:
-            return complain("topic", error)
+            complain("topic", error)
+            return
         schema = self.schemas()[service]
         parsed, problems, skipped = await asyncio.to_thread(_parse_payload, message.payload, schema)
         for name in skipped:
@@ -147,9 +148,9 @@ class Subscriber:
             complain("payload", problem)
             self.sink.count(service, labels, "invalid")
 
-        repeated = any(isinstance(item, Request) for item in parsed) and self._seen_before(topic, message.payload)
-        if repeated:
-            return self.sink.count(service, labels, "duplicate")
+        if any(isinstance(item, Request) for item in parsed) and self._seen_before(topic, message.payload):
+            self.sink.count(service, labels, "duplicate")
+            return
         for item in sorted(parsed, key=lambda item: item.time):
             # A steady stream may run ahead of the clock. One stray time must not make all that follow it late.
             if item.time > max(time.time() + FUTURE, (self.sink.last_time(service, labels) or 0) + 10 * schema.window):
@@ -159,7 +160,6 @@ class Subscriber:
             windows = [item] if isinstance(item, Window) else self._fold(service, labels, schema, item)
             for window in windows:
                 await self.sink.deliver(service, labels, window, time.time())
-        return None
 
     def _seen_before(self, topic: str, payload: bytes) -> bool:
         digest = hashlib.blake2b(topic.encode() + payload, digest_size=12).digest()

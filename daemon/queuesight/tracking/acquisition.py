@@ -3,21 +3,13 @@
 import numpy as np
 
 from queuesight.arrays import Flags, Floats, Ints
-from queuesight.model.readings import GUESS_SPREAD
+from queuesight.model.readings import GUESS_SPREAD, reach_of
 from queuesight.tracking import kalman
 from queuesight.tracking.kalman import Gaussian, Tangent
 from queuesight.tracking.sensor import Sensor, restrict
 
 SMALL = 0.05  # a parameter below this share of its reach changes as if it were that large
 BLUNT = 0.1  # the noise that is assumed meanwhile
-
-
-def reach_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
-    """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
-    steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
-    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
-    most = 100 * np.maximum(mean, typical)
-    return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
 
 
 def acquire(

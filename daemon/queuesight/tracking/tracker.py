@@ -15,16 +15,17 @@ import numpy as np
 from queuesight.arrays import Floats, Ints, Stored
 from queuesight.model.network import Network
 from queuesight.model.readings import (
-    FIRST_GUESS,
     GUESS_SPREAD,
     STEP,
     Reading,
     bounds_of,
     first_guesses,
+    reach_of,
     sampling_variance,
+    typical_sizes,
 )
 from queuesight.tracking import imm, kalman
-from queuesight.tracking.acquisition import SMALL, acquire, reach_of
+from queuesight.tracking.acquisition import SMALL, acquire
 from queuesight.tracking.imm import Bank
 from queuesight.tracking.kalman import Gaussian, Tangent
 from queuesight.tracking.modes import build_modes, move, noise_by_mode
@@ -69,9 +70,7 @@ class Tracker:
         self.places = network.places(tracked)
         self.guesses = first_guesses(network, tracked)
         self._background = np.array([network.slots[address].quantity == "background" for address in tracked])
-        self._typical = (
-            np.array([FIRST_GUESS[network.slots[address].quantity] for address in tracked]) + self._background
-        )
+        self._typical = typical_sizes(network, tracked)
         self.bounds = bounds_of(network, tracked)
         self.modes = build_modes(network, len(tracked), settings, window)
         trends = self.modes.size - len(tracked)

@@ -80,7 +80,7 @@ def update(
         start = None
         if iterations > 1 and np.abs(measured - tangents.value[m]).max() > ASTRAY:
             # So far off, precise and correlated noise can point the search the wrong way. Begin with blunt noise.
-            blunt = noise[m] + FAR**2 * np.eye(len(measured))
+            blunt = np.diag(noise[m].diagonal() + FAR**2)
             start = kalman.iterate(state, measured, blunt, partial(linearize, m), iterations, floor).posterior.mean
         result = kalman.iterate(state, measured, noise[m], partial(linearize, m), iterations, floor, start=start)
         posterior.mean[m], posterior.covariance[m] = result.posterior.mean, result.posterior.covariance

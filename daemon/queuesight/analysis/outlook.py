@@ -15,8 +15,6 @@ from queuesight.model.solver import Solution, solve
 from queuesight.settings import PositiveDuration, Settings, format_duration
 from queuesight.tracking.tracker import Belief, Tracker
 
-NOW = "0s"
-
 
 class CapacitySettings(Settings):
     horizons: Annotated[tuple[PositiveDuration, ...], Field(max_length=8)] = (600.0,)

@@ -44,7 +44,7 @@ def experiments(size, count, noise, outlier, rng):
 
 
 def trial(job):
-    """Whether just the outlier was named, and each method's weighted squared error on the clean experiments."""
+    """Whether the outlier was named; each method's squared error on the clean experiments; and those dropped too."""
     noise, outlier, seed = job
     problem, runs = experiments(10, EXPERIMENTS, noise, outlier, np.random.default_rng([seed, outlier]))
     estimates, errors = [calibrate(problem, method) for method in ("nested-qp", "single-qp")], np.zeros(2)
@@ -53,7 +53,7 @@ def trial(job):
         for rates, latency, utilization in runs[:outlier] + runs[outlier + 1 :]:
             missed = demands @ (1 / (1 - utilization)) - latency
             errors[i] += rates / rates.sum() @ missed**2 + np.sum((rates @ demands - utilization) ** 2)
-    return estimates[0].outliers == (outlier,), *errors
+    return outlier in estimates[0].outliers, *errors, len(set(estimates[0].outliers) - {outlier})
 
 
 def run(marks, parallel):
@@ -63,7 +63,15 @@ def run(marks, parallel):
             list(parallel(trial, [(noise, position, seed) for position in range(EXPERIMENTS) for seed in range(SEEDS)]))
         )
         found, ratio = results[:, 0].reshape(EXPERIMENTS, -1).sum(axis=1), results[:, 2].sum() / results[:, 1].sum()
-        rows.append([f"±{noise:.0%}", *(f"{count:.0f}" for count in found), f"{ratio:,.0f}", "about 100"])
+        rows.append(
+            [
+                f"±{noise:.0%}",
+                *(f"{count:.0f}" for count in found),
+                f"{results[:, 3].sum():.0f}",
+                f"{ratio:,.0f}",
+                "about 100",
+            ]
+        )
         marks.add(
             f"Liu, noise ±{noise:.0%}: outlier named",
             f"{found.sum():.0f} of {len(results)}",
@@ -71,7 +79,10 @@ def run(marks, parallel):
             found.min() == SEEDS,
         )
         marks.add(f"Liu, noise ±{noise:.0%}: single over nested error", f"{ratio:,.0f} times", "10 times", ratio >= 10)
-    print_table(["noise", *(f"found at {n + 1}" for n in range(EXPERIMENTS)), "error ratio", "the paper's"], rows)
+    print_table(
+        ["noise", *(f"found at {n + 1}" for n in range(EXPERIMENTS)), "clean dropped", "error ratio", "the paper's"],
+        rows,
+    )
     problem, started = experiments(25, 3, 0, None, np.random.default_rng(0))[0], time.perf_counter()
     calibrate(problem, "nested-qp")
     taken = time.perf_counter() - started

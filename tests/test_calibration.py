@@ -97,8 +97,9 @@ def seidmann_case(servers):
     )
 
 
-def test_gray_box_inverts_seidmanns_formula():
-    assert calibrate(seidmann_case((1, 3)), "gray-box").values == approx([0.01, 0.06], rel=0.01)
+@pytest.mark.parametrize("servers", [(1, 2), (1, 3), (1, 4), (1, 5), (4, 1), (2, 8)])
+def test_gray_box_inverts_seidmanns_formula(servers):
+    assert calibrate(seidmann_case(servers), "gray-box").values == approx([0.01, 0.06], rel=0.01)
 
 
 def test_gray_box_infers_servers_that_give_the_true_capacity():

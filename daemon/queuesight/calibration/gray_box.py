@@ -18,7 +18,9 @@ from queuesight.model.network import DELAY
 MAX_WINDOWS = 100
 MAX_PARAMETERS = 100
 MAX_SERVERS = 16  # when they are inferred
+MAX_BOTTLENECKS = 4  # tiers that are tried as the bottleneck
 FULL = 0.995
+CLEARLY = 1e-3  # a gap that is narrower by less is no better
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ class _Tiers:
         stretch = (np.maximum(self.servers - 1, 0) + slowdown) / self.servers
         predicted = (stretch @ self.hosting.T * self.demands(x) + self.delay) @ self.visits.T
         return np.asarray((predicted / self.latency - 1)[np.isfinite(self.latency)])
+
+    def worst(self, x: Floats) -> float:
+        return float(np.abs(self.gaps(x)).max())
 
 
 def fit(problem: Problem) -> Estimate:
@@ -107,22 +112,35 @@ def _minimax(problem: Problem, tiers: _Tiers) -> tuple[Floats, float]:
         gaps = tiers.gaps(point[:-1])
         return np.concatenate([point[-1] - gaps, point[-1] + gaps, FULL - tiers.utilization(point[:-1]).max(axis=0)])
 
-    # Start with the first guesses' proportions, at the scale that fits best.
+    def descend(start: Floats) -> Floats:
+        result = minimize(
+            lambda point: point[-1],
+            np.append(start, tiers.worst(start)),
+            jac=lambda point: np.eye(len(point))[-1],
+            method="SLSQP",
+            bounds=[(0, 2)] * len(start) + [(0, None)],
+            constraints={"type": "ineq", "fun": slack},
+            options={"maxiter": 200, "ftol": 1e-8},
+        )
+        return min((np.clip(result.x[:-1], 0, None), start), key=tiers.worst)
+
+    first, *others = map(descend, _starts(tiers))
+    best = min(others, key=tiers.worst, default=first)
+    if tiers.worst(best) > tiers.worst(first) - CLEARLY:
+        best = first  # where the data can't decide, the first guesses do
+    return best, tiers.worst(best)
+
+
+def _starts(tiers: _Tiers) -> list[Floats]:
+    """The first guesses' proportions, then each tier as the bottleneck, since each such choice has its own minimum."""
+
+    def scaled(x: Floats) -> Floats:
+        return min((x / x.max() * scale for scale in np.geomspace(1e-3, 1, 40)), key=tiers.worst)
+
     guess = np.maximum(tiers.demand[tiers.unknown], 1e-9) / tiers.reach
-    start = min(
-        (guess / guess.max() * scale for scale in np.geomspace(1e-3, 1, 40)), key=lambda x: np.abs(tiers.gaps(x)).max()
-    )
-    result = minimize(
-        lambda point: point[-1],
-        np.append(start, np.abs(tiers.gaps(start)).max()),
-        jac=lambda point: np.eye(len(point))[-1],
-        method="SLSQP",
-        bounds=[(0, 2)] * len(start) + [(0, None)],
-        constraints={"type": "ineq", "fun": slack},
-        options={"maxiter": 200, "ftol": 1e-8},
-    )
-    best = min((np.clip(result.x[:-1], 0, None), start), key=lambda x: np.abs(tiers.gaps(x)).max())
-    return best, float(np.abs(tiers.gaps(best)).max())
+    hosted = [entries for entries in tiers.hosting[tiers.unknown].T if entries.any() and not entries.all()]
+    leaning = sorted((scaled(entries + 0.1) for entries in hosted), key=tiers.worst)
+    return [scaled(guess), *leaning[:MAX_BOTTLENECKS]]
 
 
 def _infer_servers(problem: Problem, tiers: _Tiers) -> _Tiers:
@@ -133,7 +151,7 @@ def _infer_servers(problem: Problem, tiers: _Tiers) -> _Tiers:
         steps = [*np.diag(tiers.queues), tiers.queues]
         trials = [replace(tiers, servers=tiers.servers + step) for step in steps if step.any()]
         gaps = [_minimax(problem, trial)[1] for trial in trials]
-        if not gaps or min(gaps) > 0.95 * worst - 1e-3:
+        if not gaps or min(gaps) > 0.95 * worst - CLEARLY:
             break
         worst = min(gaps)
         tiers = trials[gaps.index(worst)]

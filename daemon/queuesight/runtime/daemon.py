@@ -43,7 +43,7 @@ async def run(config: Config, shard: Shard, server: Server, job: Job) -> None:
                 log.info("stopped")
                 os._exit(0)  # the compiler can't be interrupted, and nothing has been taken in yet
             loading.result()
-            gc.freeze()  # numba's many objects would make each full collection a pause of 100 ms
+            _shorten_collections()
             working = asyncio.create_task(job(engine))
             await asyncio.wait([stopping, working], return_when=asyncio.FIRST_COMPLETED)
             engine.ready = False
@@ -55,6 +55,12 @@ async def run(config: Config, shard: Shard, server: Server, job: Job) -> None:
             if working.done() and not working.cancelled():
                 working.result()
     log.info("stopped")
+
+
+def _shorten_collections() -> None:
+    """A full garbage collection stops every thread, and with them the health check."""
+    gc.freeze()  # numba's many objects would add 100 ms to each
+    gc.set_threshold(20_000)  # or the short-lived objects of a fleet's replies would bring on several a window
 
 
 def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:

@@ -79,6 +79,7 @@ class Engine:
         member.inbox.append(Arrival(window, seen, rewind))
         if member.name not in self._workers:
             self._workers[member.name] = asyncio.create_task(self._work(member))
+            await asyncio.sleep(0)  # a fleet's windows come all at once, and must not hold up the loop
 
     def last_time(self, service: str, labels: Labels) -> float | None:
         member = self.members.get(member_name(service, labels))

@@ -46,6 +46,7 @@ class Client:
     settings: PrometheusSettings
     session: aiohttp.ClientSession
     turns: asyncio.Semaphore  # so that waiting for a connection doesn't count toward the timeout
+    parsing: asyncio.Lock  # several threads at it would finish no sooner, and keep the GIL from the event loop
 
     async def query(self, expression: str, time: float | None = None) -> list[Series]:
         return await self._ask("query", {"query": expression} | ({} if time is None else {"time": f"{time:.3f}"}))
@@ -101,7 +102,8 @@ class Client:
             raise Unavailable("connection", f"can't connect to {address}: {reason}") from None
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
-        return await asyncio.to_thread(_parse, address, reply.status, body, secrets)
+        async with self.parsing:
+            return await asyncio.to_thread(_parse, address, reply.status, body, secrets)
 
 
 def _parse(address: str, status: int, body: bytearray, secrets: list[str]) -> list[Series]:
@@ -153,4 +155,4 @@ def _series(data: Any) -> list[Series]:
 async def connect(settings: PrometheusSettings) -> AsyncIterator[Client]:
     connector = aiohttp.TCPConnector(ssl=settings.tls() if settings.parts.scheme == "https" else True)
     async with aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(settings.timeout)) as session:
-        yield Client(settings, session, asyncio.Semaphore(CONNECTIONS))
+        yield Client(settings, session, asyncio.Semaphore(CONNECTIONS), asyncio.Lock())

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
     """The factor by which all load can grow before an objective breaks or a resource saturates."""
     known = {1.0: present}
 
+    @cache
     def worst(factor: float) -> float:
         if factor not in known:
             known[factor] = solve(network, network.with_load(values, factor))
@@ -105,15 +107,16 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
 
     budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))
 
+    def excess(solution: Solution) -> Floats:
+        return np.asarray(np.maximum(_breaches(network, solution, limits, fill), 0).sum(axis=-1))
+
     def breach(counts: Floats) -> Floats:
         """For each row of counts, by how much it misses; infinite once the budget is spent."""
         nonlocal budget
         rows = np.tile(values, (len(counts), 1))
         rows[:, span] = counts
         budget -= len(rows) * effort_of(network, rows[-1])
-        if budget < 0:
-            return np.full(len(rows), np.inf)
-        return np.asarray(np.maximum(_breaches(network, solve(network, rows), limits, fill), 0).sum(axis=1))
+        return np.full(len(rows), np.inf) if budget < 0 else excess(solve(network, rows))
 
     room = cores * fill - background
     work = np.maximum(present.strain[0, : len(cores)] * cores - background, 0) * values[span]
@@ -124,7 +127,7 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     np.maximum.at(least, network.shape.processor, np.ceil(held / values[network.spans["threads"]]))
     if least.max() > MAX_REPLICAS:
         return None
-    counts, over = least, float(breach(least[None])[0])
+    counts, over = least, float(excess(present) if (least == values[span]).all() else breach(least[None])[0])
     if over > 0 and _breaches(network, solve(network, network.with_load(values, 1e-6)), limits, fill).max() > 0:
         return None
     for _ in range(MAX_ROUNDS):

@@ -38,7 +38,7 @@ def resources(network: Network) -> tuple[str, ...]:
 def effort_of(network: Network, values: Floats) -> float:
     """An upper estimate of the operations in one pass: each group's jobs times the servers they might visit."""
     threads, replicas = values[network.spans["threads"]], values[network.spans["replicas"]]
-    pools = np.nan_to_num(threads, posinf=0.0)
+    pools = np.where(threads < np.inf, threads, 0.0)
     servers = pools * replicas[network.shape.processor]
     cores = float(np.ceil(values[network.spans["cores"]]) @ replicas)
     below = cores + servers.sum() - np.cumsum(servers)

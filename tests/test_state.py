@@ -6,10 +6,13 @@ import signal
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
 import yaml
+from pydantic import TypeAdapter
 from pytest import approx
 
+from queuesight.arrays import Stored
 from queuesight.runtime.store import EVENTS_KEPT, FILE, Row, Store
 from queuesight.window import Window
 from tests.support.models import ONE_QUEUE, queue_window, tier, track
@@ -118,6 +121,15 @@ def test_state_that_cant_be_written_is_still_read(tmp_path, broker, mqtt_daemon)
         40,
         1,
     )
+
+
+@pytest.mark.parametrize("shape", [(0,), (3,), (1, 1), (2, 3), (4, 4), (3, 4, 4), (3, 0, 0)])
+def test_arrays_come_back_bit_for_bit(shape):
+    stored, array = TypeAdapter(Stored), np.random.default_rng(0).normal(size=shape)
+    symmetric = [array + array.mT] if array.ndim > 1 and shape[-1] == shape[-2] else []
+    for original in [array, *symmetric]:
+        back = stored.validate_json(stored.dump_json(original))
+        assert (back.shape, back.tobytes()) == (shape, original.tobytes())
 
 
 def test_retention_is_bounded(tmp_path):

@@ -1,6 +1,7 @@
 """Array types, and the decorator for compiled loops over them."""
 
 import base64
+import math
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast
 
@@ -59,11 +60,20 @@ def _compile(function: _Function, **options: bool) -> _Function:
 
 
 def _pack(array: Floats) -> dict[str, Any]:
-    return {"shape": array.shape, "data": base64.b64encode(array.astype("<f8", copy=False).tobytes()).decode()}
+    """Of symmetric matrices, which make up most of the state, only the lower triangles are kept."""
+    halved = array.ndim > 1 and np.array_equal(array, array.mT)
+    numbers = array[..., np.tri(array.shape[-1], dtype=bool)] if halved else array
+    return {"shape": array.shape, "data": base64.b64encode(numbers.astype("<f8", copy=False).tobytes()).decode()}
 
 
 def _unpack(packed: dict[str, Any]) -> Floats:
-    return np.frombuffer(base64.b64decode(packed["data"]), "<f8").reshape(packed["shape"]).copy()
+    numbers, shape = np.frombuffer(base64.b64decode(packed["data"]), "<f8"), packed["shape"]
+    if len(numbers) == math.prod(shape):
+        return numbers.reshape(shape).copy()
+    triangles, lower = numbers.reshape(*shape[:-2], -1), np.tri(shape[-1], dtype=bool)
+    array = np.empty(shape)
+    array[..., lower] = array.mT[..., lower] = triangles
+    return array
 
 
 _PACKED = core_schema.no_info_after_validator_function(

@@ -135,7 +135,8 @@ def _starts(tiers: _Tiers) -> list[Floats]:
     """The first guesses' proportions, then each tier as the bottleneck, since each such choice has its own minimum."""
 
     def scaled(x: Floats) -> Floats:
-        return min((x / x.max() * scale for scale in np.geomspace(1e-3, 1, 40)), key=tiers.worst)
+        candidates: list[Floats] = [x / x.max() * scale for scale in np.geomspace(1e-3, 1, 40)]
+        return min(candidates, key=tiers.worst)
 
     guess = np.maximum(tiers.demand[tiers.unknown], 1e-9) / tiers.reach
     hosted = [entries for entries in tiers.hosting[tiers.unknown].T if entries.any() and not entries.all()]

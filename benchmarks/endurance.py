@@ -1,5 +1,6 @@
-"""python -m benchmarks.endurance [kills] [replay] [million]; all of them by default. The last takes half an hour."""
+"""python -m benchmarks.endurance [kills] [replay] [million]; all of them by default. The last takes over an hour."""
 
+import logging
 import os
 import random
 import signal
@@ -95,6 +96,7 @@ def replay(marks, folder):
 
 
 def million(marks, folder):
+    logging.getLogger("paho").setLevel(logging.CRITICAL)  # the publisher reports each of its own disconnections
     rng, sizes = random.Random(1), []
     with Mosquitto(folder) as broker:
         config = {"version": 1, "sources": {"bus": {"type": "mqtt", "url": broker.url}}, "services": SERVICES}

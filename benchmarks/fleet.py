@@ -122,7 +122,7 @@ def run_fleet(folder, members):
             )
 
         deadline = time.monotonic() + 400
-        while behind() and time.monotonic() < deadline:
+        while (backlog := behind()) and time.monotonic() < deadline:
             time.sleep(2)
         process = psutil.Process(daemon.process.pid)
         cpu, written, started = sum(process.cpu_times()[:2]), process.io_counters().write_chars, time.perf_counter()
@@ -143,6 +143,7 @@ def run_fleet(folder, members):
         "cores": cores,
         "memory": memory,
         "missed": missed,
+        "backlog": backlog,
         "scrape": max(scrapes),
         "health": np.percentile(health, 99),
     }
@@ -152,6 +153,9 @@ def run_fleet(folder, members):
 
 def fleet(marks, folder):
     one, hundred, thousand = (run_fleet(folder / str(members), members) for members in (1, 100, 1000))
+    # If not, the CPU below is that of catching up.
+    caught_up = not thousand["backlog"]
+    marks.add("1,000 services: backfill done before timing", "yes" if caught_up else "no", "yes", caught_up)
     marks.add("1,000 services: windows missed", str(thousand["missed"]), "0", thousand["missed"] == 0)
     marks.add("1,000 services: CPU", f"{thousand['cores']:.2f} cores", "0.5", thousand["cores"] < 0.5)
     marks.add("1,000 services: slowest /metrics", f"{thousand['scrape']:.2f} s", "1 s", thousand["scrape"] < 1)

@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard daemon/queuesight/model/*.py daemon/queuesight/arrays.py)
+KERNELS := $(wildcard $(addprefix daemon/queuesight/,model/*.py solver/*.py simulator/*.py common/arrays.py))
 
 .PHONY: demo test lint bench-solver bench-tracking bench-papers bench-real-tier bench-endurance bench-fleet
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from queuesight.cli.output import print_table
 from queuesight.config.loading import load_config
-from queuesight.monitor import Monitor
-from queuesight.sources.files import open_recording
-from queuesight.sources.tables import FileOptions
+from queuesight.monitor.monitor import Monitor
+from queuesight.sources.files.recording import open_recording
+from queuesight.sources.files.tables import FileOptions
 
 DATA = Path(os.environ.get("QUEUESIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

@@ -10,7 +10,7 @@ from benchmarks import peer
 from benchmarks.common import Marks, data, load_case, read_rows
 from queuesight.cli.output import print_table
 from queuesight.config.loading import load_config
-from queuesight.model.solver import solve
+from queuesight.solver.solution import solve
 from tests.support.models import chain, network_of, tier, web_system
 
 
@@ -64,7 +64,7 @@ def speed(marks):
     model, started = peer.web_system(), time.perf_counter()
     latency = peer.solve(model)[0]
     theirs = time.perf_counter() - started
-    latencies = 1e3 * solve(web, web.values).times[0, 0], 1e3 * latency
+    latencies = 1e3 * solve(web, web.values).latency[0], 1e3 * latency
     print("Web system latency: ours {:.1f} ms, SolverLN's {:.1f} ms\n".format(*latencies))
     marks.add(
         f"speed over SolverLN ({theirs:.2f} s)", f"{theirs / ours:,.0f} times", "10,000 times", theirs / ours >= 10_000

@@ -7,7 +7,7 @@ import numpy as np
 from queuesight.analysis.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.cli.output import print_table
-from queuesight.model.simulator import simulate
+from queuesight.simulator.simulation import simulate
 from tests.support.models import chain, network_of
 
 SEEDS, SECONDS, THRESHOLD = 5, 600, 0.25

@@ -9,7 +9,7 @@ from queuesight.analysis.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.calibration.problem import Unsuitable
 from queuesight.cli.output import print_table
-from queuesight.model.simulator import simulate
+from queuesight.simulator.simulation import simulate
 from tests.support.models import network_of, tier
 
 MODELS, WINDOWS = 100, 60

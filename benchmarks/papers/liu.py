@@ -7,7 +7,7 @@ import numpy as np
 from queuesight.analysis.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.cli.output import print_table
-from queuesight.window import Window
+from queuesight.common.window import Window
 from tests.support.models import chain, network_of
 
 SEEDS, EXPERIMENTS = 10, 6

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.papers.filtering import steps
 from queuesight.cli.output import print_table
-from queuesight.model.solver import solve
+from queuesight.solver.solution import solve
 from tests.support.models import network_of, tier
 
 SEEDS, AHEAD = 20, 3

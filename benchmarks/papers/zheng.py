@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks.papers.filtering import steps
 from queuesight.cli.output import print_table
 from queuesight.model.readings import pool
-from queuesight.model.simulator import simulate
+from queuesight.simulator.simulation import simulate
 from tests.support.models import network_of, web_system
 
 T_STAR, TICKS, LENGTH, SEEDS = (

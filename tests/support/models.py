@@ -4,13 +4,13 @@ import copy
 
 import numpy as np
 
+from queuesight.common.window import Window
 from queuesight.model.network import build_network
 from queuesight.model.schema import Model
-from queuesight.model.simulator import simulate
-from queuesight.model.solver import solve
-from queuesight.monitor import Monitor
-from queuesight.service import Service
-from queuesight.window import Window
+from queuesight.monitor.monitor import Monitor
+from queuesight.monitor.service import Service
+from queuesight.simulator.simulation import simulate
+from queuesight.solver.solution import solve
 
 START = 1_767_225_600
 

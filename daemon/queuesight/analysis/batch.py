@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable
 
 from queuesight.analysis.screening import Memory, screen
 from queuesight.calibration.problem import Problem
-from queuesight.errors import InputError
+from queuesight.common.errors import InputError
+from queuesight.common.window import Request, Window
+from queuesight.model.guesses import first_guesses
 from queuesight.model.network import Network
-from queuesight.model.readings import first_guesses
-from queuesight.window import Request, Window
 
 MAX_WINDOWS = 20_000  # the latest
 MAX_REQUESTS = 1_000_000

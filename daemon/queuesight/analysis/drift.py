@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from queuesight.arrays import Floats
-from queuesight.events import Event
+from queuesight.common.arrays import Floats
+from queuesight.common.events import Event
+from queuesight.common.settings import Fraction, PositiveDuration, Settings
 from queuesight.model.network import Network
-from queuesight.settings import Fraction, PositiveDuration, Settings
 from queuesight.tracking.kalman import Gaussian
 
 SUSPECT, CERTAIN = 0.5, 3.0  # standard deviations: to start counting windows, and to raise the alert
@@ -82,7 +82,7 @@ def find_levels(
     tracked: Sequence[str],
     now: Gaussian,
     before: Gaussian,
-    reach: Floats,
+    full_scale: Floats,
     values: Floats,
     flow: Floats,
 ) -> dict[str, Level]:
@@ -97,7 +97,7 @@ def find_levels(
     weights = np.zeros((len(network.processors), len(tracked)))
     for i, (address, slot) in enumerate(zip(tracked, slots, strict=True)):
         # A delay or a background is often next to nothing; doubling that is no news.
-        least = reach[i] / 2 if slot.quantity in ("delay", "background") else 0.0
+        least = full_scale[i] / 2 if slot.quantity in ("delay", "background") else 0.0
         if slot.quantity != "think":
             levels[address] = Level(columns[0][i], columns[1][i], columns[2][i], columns[3][i], least, (i,))
         if slot.quantity == "demand":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.arrays import Floats, Stored
+from queuesight.common.arrays import Floats, Stored
 from queuesight.model.network import Network
 
 SPEEDS = np.array([1.0, 0.5, 0.25, 0.12, 0.06])[:, None]
@@ -77,14 +77,14 @@ def observe(state: Forecaster, load: Floats, time: float, window: float) -> Fore
 
 
 def follow(
-    state: Forecaster | None, network: Network, inputs: Floats, time: float, window: float, blind: bool
+    state: Forecaster | None, network: Network, inputs: Floats, time: float, window: float, load_unknown: bool
 ) -> Forecaster:
-    """Take in a window's load, unless it is `blind` to it."""
+    """Take in a window's load, unless that is unknown."""
     loads = network.addresses("rate", "users")
     load = inputs[network.places(loads)]
     if state is None or state.loads != loads:
         return start(loads, load, time)
-    return state if blind else observe(state, load, time, window)
+    return state if load_unknown else observe(state, load, time, window)
 
 
 def predict(state: Forecaster, horizon: float, window: float) -> Floats:

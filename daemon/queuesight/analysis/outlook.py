@@ -8,11 +8,13 @@ import numpy as np
 from pydantic import Field
 
 from queuesight.analysis import forecast
-from queuesight.analysis.capacity import Headroom, Held, Limits, headroom, hold_replicas
-from queuesight.arrays import Floats
+from queuesight.analysis.capacity.headroom import Headroom, headroom
+from queuesight.analysis.capacity.limits import Limits
+from queuesight.analysis.capacity.replicas import ReplicaPlan, plan_replicas
+from queuesight.common.arrays import Floats
+from queuesight.common.settings import PositiveDuration, Settings, format_duration
 from queuesight.model.network import RANGES
-from queuesight.model.solver import Solution, solve
-from queuesight.settings import PositiveDuration, Settings, format_duration
+from queuesight.solver.solution import Solution, solve
 from queuesight.tracking.tracker import Belief, Tracker
 
 
@@ -33,7 +35,7 @@ class Horizon:
 class Outlook:
     horizons: dict[str, Horizon]
     headroom: Headroom
-    held: dict[str, Held]
+    plans: dict[str, ReplicaPlan]
 
 
 def look_ahead(
@@ -45,13 +47,13 @@ def look_ahead(
     window: float,
     horizons: tuple[float, ...],
     limits: Limits,
-    held: Mapping[str, Held] | None,
+    plans: Mapping[str, ReplicaPlan] | None,
 ) -> Outlook:
-    """`held` is the replica counts of the last window by horizon, or None to plan none yet."""
+    """`plans` is the replica counts of the last window by horizon, or None to plan none yet."""
     addresses = tracker.network.addresses("rate", "users")
     places = tracker.network.places(addresses)
     most = [RANGES[tracker.network.slots[address].quantity][1] for address in addresses]
-    views, holding, room = {}, {}, Headroom(None, None)
+    views, planned, room = {}, {}, Headroom(None, None)
     for seconds in (0.0, *horizons):
         label = format_duration(seconds)
         network, values = tracker.ahead(belief, inputs, round(seconds / window))
@@ -60,13 +62,13 @@ def look_ahead(
         else:
             room = headroom(network, values, present, limits)
         solution = solve(network, values) if seconds else present
-        count = None if held is None else hold_replicas(network, values, solution, limits, held.get(label))
+        count = None if plans is None else plan_replicas(network, values, solution, limits, plans.get(label))
         if count:
-            holding[label] = count
+            planned[label] = count
         views[label] = Horizon(
             load=dict(zip(addresses, values[places].tolist(), strict=True)),
             predicted=network.named(solution.measurements),
             stable=solution.stable,
             replicas=dict(zip(network.processors, count.replicas, strict=True)) if count else None,
         )
-    return Outlook(views, room, holding)
+    return Outlook(views, room, planned)

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from queuesight.arrays import Floats
 from queuesight.calibration.methods import MethodName, calibrate
 from queuesight.calibration.problem import Estimate, OutOfTime, Problem
-from queuesight.events import Event
+from queuesight.common.arrays import Floats
+from queuesight.common.events import Event
+from queuesight.common.settings import Duration, Fraction, PositiveDuration, Settings
+from queuesight.common.window import Request, Window
 from queuesight.model.readings import read
-from queuesight.model.solver import solve
-from queuesight.settings import Duration, Fraction, PositiveDuration, Settings
+from queuesight.solver.solution import solve
 from queuesight.tracking import kalman
 from queuesight.tracking.kalman import Gaussian, Tangent
 from queuesight.tracking.tracker import Belief, Tracker
-from queuesight.window import Request, Window
 
 OUTCOMES = ("accepted", "rejected", "failed")
 CHANCE = 4.0  # standard deviations of a window's own noise
@@ -46,7 +46,7 @@ class Gaps(NamedTuple):
     """A window beside its prediction."""
 
     window: Window
-    predicted: Mapping[str, float]
+    predicted: dict[str, float]
     deviation: Mapping[str, float]  # the noise of the logarithm of each signal that the tracker used
 
     def ratios(self) -> dict[str, float]:

@@ -43,7 +43,7 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
     return None if low <= value <= high else "impossible"
 
 
-def _leaps(quantity: str, before: float, after: float, seconds: float) -> bool:
+def _is_spike(quantity: str, before: float, after: float, seconds: float) -> bool:
     if quantity in ("rate", "users", "throughput"):
         count = 1.0 if quantity == "users" else seconds
         before, after, limit = before * count + FEW, after * count + FEW, LOAD_SPIKE
@@ -73,7 +73,7 @@ def screen(network: Network, values: Mapping[str, float], memory: Memory, second
             cause = _fault(network, address, value, accepted)
             if cause in ("nan", "zero") and kind is MEASUREMENTS and (idle or signals.get(f"{name}.rate") == 0):
                 continue  # no requests, so nothing to measure
-            if cause is None and address in accepted and _leaps(quantity, accepted[address], value, seconds):
+            if cause is None and address in accepted and _is_spike(quantity, accepted[address], value, seconds):
                 confirmed = address in memory.held and (memory.held[address] > accepted[address]) == (
                     value > accepted[address]
                 )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.analysis.capacity import Limits, fewest_replicas, headroom
-from queuesight.arrays import Floats
-from queuesight.errors import InputError, quoted
+from queuesight.analysis.capacity.headroom import headroom
+from queuesight.analysis.capacity.limits import Limits
+from queuesight.analysis.capacity.replicas import fewest_replicas
+from queuesight.common.arrays import Floats
+from queuesight.common.errors import InputError, quoted
 from queuesight.model.network import INPUTS, PARAMETERS, RANGES, Network, parse_value
-from queuesight.model.solver import MAX_EFFORT, check_effort, resources, solve
+from queuesight.solver.solution import MAX_EFFORT, SATURATED, check_effort, resources, solve
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def scenario(
 def answer(network: Network, values: Floats, limits: Limits) -> Answer:
     solution = solve(network, values)
     room, counts = headroom(network, values, solution, limits), fewest_replicas(network, values, solution, limits)
-    latency, thread_wait, on_cpu = solution.times
+    latency, thread_wait, on_cpu = solution.latency, solution.thread_wait, solution.cpu_time
     demand, delay = values[network.spans["demand"]], values[network.spans["delay"]]
     parts = [thread_wait, demand, on_cpu - demand, delay, latency - thread_wait - on_cpu - delay]
     each = np.maximum(parts, 0).round(10).T.tolist()
@@ -72,7 +74,7 @@ def answer(network: Network, values: Floats, limits: Limits) -> Answer:
         headroom=room.factor,
         bottleneck=room.bottleneck,
         saturated=[
-            name for name, strain in zip(resources(network), solution.strain[0], strict=True) if strain >= 1 - 1e-9
+            name for name, offered in zip(resources(network), solution.offered, strict=True) if offered >= SATURATED
         ],
         replicas=dict(zip(network.processors, counts, strict=True)) if counts else None,
         breakdown={entry: Breakdown(*row) for entry, row in zip(network.entries, each, strict=True)},

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from queuesight.arrays import Floats
 from queuesight.calibration.problem import Problem, Unsuitable
+from queuesight.common.arrays import Floats
 from queuesight.model.network import CLOSED, Network
 
 

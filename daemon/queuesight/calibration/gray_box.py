@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from queuesight.arrays import Floats, Ints
 from queuesight.calibration.flows import capacities, throughputs, tracked_of, visits
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly, linear_covariance
+from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import DELAY
 
 MAX_WINDOWS = 100
@@ -36,12 +36,12 @@ class _Tiers:
     delay: Floats
     background: Floats
     unknown: Ints  # entries
-    reach: Floats
+    full_scale: Floats
     servers: Floats
 
     def demands(self, x: Floats) -> Floats:
         demand = self.demand.copy()
-        demand[self.unknown] = x * self.reach
+        demand[self.unknown] = x * self.full_scale
         return demand
 
     def utilization(self, x: Floats) -> Floats:
@@ -83,7 +83,7 @@ def fit(problem: Problem) -> Estimate:
         delay=problem.values[spans["delay"]],
         background=problem.inputs[some][:, spans["background"]] * problem.inputs[some][:, spans["replicas"]],
         unknown=unknown,
-        reach=1 / share[unknown],
+        full_scale=1 / share[unknown],
         servers=capacities(problem)[some],
     )
     if problem.infer_servers:
@@ -91,17 +91,17 @@ def fit(problem: Problem) -> Estimate:
     x, worst = _minimax(problem, tiers)
 
     gaps = tiers.gaps(x)
-    jacobian = np.array([(tiers.gaps(x + step) - gaps) / 1e-6 for step in 1e-6 * np.eye(len(x))]).T / tiers.reach
-    covariance = linear_covariance(jacobian, gaps, tiers.reach)
+    jacobian = np.array([(tiers.gaps(x + step) - gaps) / 1e-6 for step in 1e-6 * np.eye(len(x))]).T / tiers.full_scale
+    covariance = linear_covariance(jacobian, gaps, tiers.full_scale)
     notes = [f"the largest gap is {worst:.1%}"]
     for first, second in _ties(tiers):
         names = network.processors[first], network.processors[second]
         notes.append(f"{names[0]} and {names[1]} tie: with equal server counts, swapping their demands fits as well")
         tied = np.isin(network.hosts[unknown], (first, second))
-        covariance = covariance + np.diag(tied * (tiers.reach / 2) ** 2)
+        covariance = covariance + np.diag(tied * (tiers.full_scale / 2) ** 2)
     servers = dict(zip(network.processors, map(int, tiers.servers[0]), strict=True)) if problem.infer_servers else {}
     notes += ["servers: " + ", ".join(f"{name} {count}" for name, count in servers.items())] * bool(servers)
-    return Estimate("gray-box", parameters, x * tiers.reach, covariance, notes=tuple(notes), servers=servers)
+    return Estimate("gray-box", parameters, x * tiers.full_scale, covariance, notes=tuple(notes), servers=servers)
 
 
 def _minimax(problem: Problem, tiers: _Tiers) -> tuple[Floats, float]:
@@ -138,7 +138,7 @@ def _starts(tiers: _Tiers) -> list[Floats]:
         candidates: list[Floats] = [x / x.max() * scale for scale in np.geomspace(1e-3, 1, 40)]
         return min(candidates, key=tiers.worst)
 
-    guess = np.maximum(tiers.demand[tiers.unknown], 1e-9) / tiers.reach
+    guess = np.maximum(tiers.demand[tiers.unknown], 1e-9) / tiers.full_scale
     hosted = [entries for entries in tiers.hosting[tiers.unknown].T if entries.any() and not entries.all()]
     leaning = sorted((scaled(entries + 0.1) for entries in hosted), key=tiers.worst)
     return [scaled(guess), *leaning[:MAX_BOTTLENECKS]]

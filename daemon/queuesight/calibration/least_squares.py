@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from queuesight.arrays import Floats, Ints
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly
-from queuesight.model.readings import GUESS_SPREAD, STEP, bounds_of, reach_of, sampling_variance, typical_sizes
-from queuesight.model.solver import solve
+from queuesight.common.arrays import Floats, Ints
+from queuesight.model.guesses import GUESS_SPREAD, bounds_of, typical_sizes
+from queuesight.solver.sensitivity import STEP, full_scale_of, sampling_variance
+from queuesight.solver.solution import solve
 
 MAX_WINDOWS, ROUGH_WINDOWS = 400, 40  # of a longer recording, this many are fitted, evenly spaced
 ENOUGH = 10  # windows, to judge the noise from residuals
@@ -72,18 +73,18 @@ def _noise(problem: Problem, parameters: Floats) -> Floats:
 
 
 def _refine(problem: Problem, start: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """The fit and its covariance. Parameters are in units of their reach, which bounds what the data leaves open."""
+    """The fit and its covariance. Parameters are in units of full scale, which bounds what the data leaves open."""
     windows, count = evenly(np.arange(len(problem.windows)), MAX_WINDOWS), len(start)
     (low, high), typical = bounds_of(problem.network, problem.tracked), typical_sizes(problem.network, problem.tracked)
     few, steps = evenly(windows, ROUGH_WINDOWS), STEP * np.maximum(start, typical / 1000)
     changes = np.array([_gaps(problem, start + step, few) for step in np.diag(steps)]) - _gaps(problem, start, few)
-    reach = reach_of(np.nan_to_num(changes).reshape(count, -1).T / steps, start, typical)
-    reach = np.where(reach > 0, reach, GUESS_SPREAD * np.maximum(start, typical))
+    full_scale = full_scale_of(np.nan_to_num(changes).reshape(count, -1).T / steps, start, typical)
+    full_scale = np.where(full_scale > 0, full_scale, GUESS_SPREAD * np.maximum(start, typical))
 
     def residuals(x: Floats) -> Floats:  # x starts at 1, since the optimiser's steps are relative to it
-        return np.append(np.nan_to_num(_gaps(problem, start + (x - 1) * reach, windows) / noise[windows]), x - 1)
+        return np.append(np.nan_to_num(_gaps(problem, start + (x - 1) * full_scale, windows) / noise[windows]), x - 1)
 
-    bounds = 1 + (low - start) / reach - 1e-12, 1 + (high - start) / reach + 1e-12
+    bounds = 1 + (low - start) / full_scale - 1e-12, 1 + (high - start) / full_scale + 1e-12
     result = least_squares(
         residuals, np.ones(count), bounds=bounds, loss="cauchy", f_scale=ROBUST, ftol=1e-5, diff_step=1e-4, max_nfev=25
     )
@@ -93,4 +94,4 @@ def _refine(problem: Problem, start: Floats, noise: Floats) -> tuple[Floats, Flo
         pulls = result.jac * np.clip(result.fun, -ROBUST, ROBUST)[:, None]
         by_window = pulls[:-count].reshape(len(windows), -1, count).sum(axis=1)
         covariance = covariance @ (by_window.T @ by_window + np.eye(count)) @ covariance
-    return np.clip(start + (result.x - 1) * reach, low, high), covariance * np.outer(reach, reach)
+    return np.clip(start + (result.x - 1) * full_scale, low, high), covariance * np.outer(full_scale, full_scale)

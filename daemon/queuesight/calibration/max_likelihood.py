@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from queuesight.arrays import Floats
 from queuesight.calibration.phase_type import log_densities, shapes
 from queuesight.calibration.problem import Estimate, Problem
 from queuesight.calibration.request_log import read_log
+from queuesight.common.arrays import Floats
 
 MAX_REQUESTS = 50_000  # the latest
 

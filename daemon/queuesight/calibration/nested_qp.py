@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.sparse import csr_array
 
-from queuesight.arrays import Flags, Floats
 from queuesight.calibration.problem import Estimate, Problem, linear_covariance
 from queuesight.calibration.single_qp import System, equations, minimize
+from queuesight.common.arrays import Flags, Floats
 
 JUMP = 8.0  # times the usual residual
 LEAST_JUMP = 0.02**2  # for each equation: a miss of 2% is no outlier, however clean the others are
@@ -33,16 +33,16 @@ def fit(problem: Problem) -> Estimate:
 
     # What the data leaves open is bounded exactly; noise widens that along the directions that the data does fix.
     low, high = _feasible_range(problem, design, x)
-    covariance = linear_covariance(design / system.reach, residuals, system.reach)
-    variances, axes = np.linalg.eigh(covariance / np.outer(system.reach, system.reach))
+    covariance = linear_covariance(design / system.full_scale, residuals, system.full_scale)
+    variances, axes = np.linalg.eigh(covariance / np.outer(system.full_scale, system.full_scale))
     margin = 1.96 * np.sqrt(axes**2 @ np.where(variances < 0.99, np.maximum(variances, 0), 0))
     return Estimate(
         "nested-qp",
         system.parameters,
-        x * system.reach,
+        x * system.full_scale,
         covariance,
         outliers=tuple(problem.windows[w].time for w in np.unique(system.window[~kept])),
-        ranges=(np.maximum(low - margin, 0) * system.reach, (high + margin) * system.reach),
+        ranges=(np.maximum(low - margin, 0) * system.full_scale, (high + margin) * system.full_scale),
     )
 
 

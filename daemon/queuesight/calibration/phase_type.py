@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from queuesight.arrays import Floats, inner, kernel
+from queuesight.common.arrays import Floats, inner, kernel
 
 MAX_PHASES = 20
 STEP = 0.3  # between nodes, in widths of the saddle

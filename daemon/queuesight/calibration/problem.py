@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints
-from queuesight.errors import InputError
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.errors import InputError
+from queuesight.common.window import Request, Window
 from queuesight.model.network import Network
 from queuesight.model.readings import read
-from queuesight.model.solver import solve
-from queuesight.window import Request, Window
+from queuesight.solver.solution import solve
 
 UNJUDGED_NOISE = 0.05  # relative; assumed where too few residuals are left to tell
 
@@ -100,10 +100,12 @@ def error_of(estimate: Estimate, problem: Problem) -> float | None:
     return float(np.expm1(np.nanmean(np.minimum(gaps, 2), axis=0).mean()))
 
 
-def linear_covariance(jacobian: Floats, residuals: Floats, reach: Floats) -> Floats:
-    """Of a least-squares fit. What the data leaves open gets the size of `reach`, the most each could be."""
-    scaled = jacobian * reach
+def linear_covariance(jacobian: Floats, residuals: Floats, full_scale: Floats) -> Floats:
+    """Of a least-squares fit. What the data leaves open gets the size of `full_scale`, the most each could be."""
+    scaled = jacobian * full_scale
     spare = len(residuals) - np.linalg.matrix_rank(scaled, tol=1e-9 * np.abs(scaled).max())
     variance = float(residuals @ residuals) / spare if spare >= 3 else UNJUDGED_NOISE**2
     variance = max(variance, 1e-10)
-    return np.asarray(np.linalg.inv(scaled.T @ scaled / variance + np.eye(len(reach))) * np.outer(reach, reach))
+    return np.asarray(
+        np.linalg.inv(scaled.T @ scaled / variance + np.eye(len(full_scale))) * np.outer(full_scale, full_scale)
+    )

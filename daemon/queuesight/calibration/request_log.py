@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable
+from queuesight.common.arrays import Floats, Ints
 
 ENOUGH = 5  # requests
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from queuesight.arrays import Floats
 from queuesight.calibration.problem import Estimate, Problem
 from queuesight.calibration.request_log import Log, read_log
+from queuesight.common.arrays import Floats
 
 
 def regress(log: Log) -> tuple[Floats, Floats]:

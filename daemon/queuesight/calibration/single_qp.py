@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from queuesight.arrays import Floats, Ints
 from queuesight.calibration.flows import busy_cores, capacities, cpu_terms, split_known, throughputs, tracked_of, visits
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, linear_covariance
+from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import DELAY
 
 MAX_CELLS = 2e7  # of the equations
@@ -19,13 +19,13 @@ PULL = 1e-5  # toward a small solution: too weak to bias, but it picks the middl
 
 
 class System(NamedTuple):
-    """design · x ≈ target, where each parameter is x times its reach."""
+    """design · x ≈ target, where each parameter is x times its full scale."""
 
     parameters: tuple[str, ...]
     design: Floats
     target: Floats
     window: Ints  # of each equation
-    reach: Floats
+    full_scale: Floats
 
 
 def _stretch(cores: float, utilization: float) -> float:
@@ -78,9 +78,11 @@ def equations(problem: Problem) -> System:
     shown = np.asarray(design.any(axis=0))
     if not shown.any():
         raise Unsuitable("no tracked parameter shows in these signals")
-    reach = 1 / (design[:, shown] / values[:, None]).max(axis=0)
+    full_scale = 1 / (design[:, shown] / values[:, None]).max(axis=0)
     kept = tuple(address for address, keep in zip(parameters, shown, strict=True) if keep)
-    return System(kept, design[:, shown] * scale[:, None] * reach, (values - known) * scale, np.array(window), reach)
+    return System(
+        kept, design[:, shown] * scale[:, None] * full_scale, (values - known) * scale, np.array(window), full_scale
+    )
 
 
 def minimize(design: Floats, target: Floats) -> Floats:
@@ -93,5 +95,7 @@ def minimize(design: Floats, target: Floats) -> Floats:
 def fit(problem: Problem) -> Estimate:
     system = equations(problem)
     x = minimize(system.design, system.target)
-    covariance = linear_covariance(system.design / system.reach, system.design @ x - system.target, system.reach)
-    return Estimate("single-qp", system.parameters, x * system.reach, covariance)
+    covariance = linear_covariance(
+        system.design / system.full_scale, system.design @ x - system.target, system.full_scale
+    )
+    return Estimate("single-qp", system.parameters, x * system.full_scale, covariance)

@@ -22,12 +22,12 @@ def fit(problem: Problem) -> Estimate:
         if mine:
             design, known = split_known(problem, terms, mine)
             typical = busy[windows, p].mean()
-            reach = typical / design.mean(axis=0)
+            full_scale = typical / design.mean(axis=0)
             design, target = design / typical, (busy[windows, p] - known) / typical
-            found = nnls(design * reach, target)[0] * reach
+            found = nnls(design * full_scale, target)[0] * full_scale
             parameters += mine
             values += found.tolist()
-            covariances.append(linear_covariance(design, design @ found - target, reach))
+            covariances.append(linear_covariance(design, design @ found - target, full_scale))
     if not parameters:
         raise Unsuitable("it needs a CPU figure for a processor that has a tracked demand and traffic")
     return Estimate("utilization", tuple(parameters), np.array(values), block_diag(*covariances))

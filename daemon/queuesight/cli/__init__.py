@@ -11,7 +11,7 @@ import typer
 from queuesight import __version__
 from queuesight.cli import calibrate, check, demo, init, replay, run, simulate, solve
 from queuesight.cli.output import note
-from queuesight.errors import InputError, RunError
+from queuesight.common.errors import InputError, RunError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

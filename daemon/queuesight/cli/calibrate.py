@@ -17,7 +17,7 @@ from queuesight.cli.options import (
     file_options,
 )
 from queuesight.cli.output import expect_numerics, note, print_json, print_table
-from queuesight.errors import InputError, unknown
+from queuesight.common.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from queuesight.calibration.problem import Estimate, Problem
@@ -52,7 +52,7 @@ def calibrate(
     from queuesight.calibration.problem import Unsuitable
     from queuesight.config.editing import save_with_parameters
     from queuesight.config.loading import load_config
-    from queuesight.sources.files import open_recording
+    from queuesight.sources.files.recording import open_recording
 
     if method not in ("auto", *methods.METHODS):
         raise InputError(unknown("method", method, ["auto", *methods.METHODS]))
@@ -116,7 +116,7 @@ def _comparison(problem: Problem, faulty: list[float]) -> dict[str, dict[str, An
 
 
 def _print(result: dict[str, Any], tracked: tuple[str, ...]) -> None:
-    from queuesight.events import amount, moment
+    from queuesight.common.events import amount, moment
 
     def percent(share: float | None) -> str:
         return "-" if share is None else f"{share:.1%}"

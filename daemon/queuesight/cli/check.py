@@ -6,12 +6,12 @@ import typer
 
 from queuesight.cli.options import ConfigFile, ServiceName
 from queuesight.cli.output import expect_numerics, print_table
-from queuesight.errors import RunError
+from queuesight.common.errors import RunError
 
 if TYPE_CHECKING:
     from queuesight.config.schema import Config
-    from queuesight.service import Service
-    from queuesight.sources.prometheus import Fetched
+    from queuesight.monitor.service import Service
+    from queuesight.sources.prometheus.windows import Fetched
     from queuesight.sources.records import Schema
     from queuesight.sources.settings import PrometheusSettings
 
@@ -44,11 +44,12 @@ def check(
 async def _recent(settings: PrometheusSettings, schema: Schema) -> Fetched:
     import time
 
-    from queuesight.sources import promapi, prometheus
+    from queuesight.sources.prometheus.client import connect
+    from queuesight.sources.prometheus.windows import fetch, lag_of
 
-    last = int((time.time() - prometheus.lag_of(settings, schema.window)) / schema.window)
-    async with promapi.connect(settings) as client:
-        return await prometheus.fetch(client, schema, last - RECENT + 1, last)
+    last = int((time.time() - lag_of(settings, schema.window)) / schema.window)
+    async with connect(settings) as client:
+        return await fetch(client, schema, last - RECENT + 1, last)
 
 
 def _try_signals(config: Config, name: str) -> int:
@@ -56,9 +57,9 @@ def _try_signals(config: Config, name: str) -> int:
     import asyncio
 
     from queuesight.analysis.diagnosis import signal_fault, typical
-    from queuesight.events import amount
-    from queuesight.model.solver import solve
-    from queuesight.sources.prometheus import queries_of
+    from queuesight.common.events import amount
+    from queuesight.solver.solution import solve
+    from queuesight.sources.prometheus.windows import queries_of
     from queuesight.sources.settings import PrometheusSettings
 
     settings, schema = config.sources.get(config.source_of(name) or ""), config.schema_of(name)

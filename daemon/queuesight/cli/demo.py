@@ -15,10 +15,10 @@ def demo(
     from datetime import datetime
     from functools import partial
 
-    from queuesight import logs
+    from queuesight.common import logs
+    from queuesight.common.events import describe
     from queuesight.demo.story import SERVICE, demo_config, play
-    from queuesight.events import describe
-    from queuesight.report import Report
+    from queuesight.monitor.report import Report
     from queuesight.runtime import daemon
     from queuesight.runtime.engine import Engine
     from queuesight.runtime.shards import Shard

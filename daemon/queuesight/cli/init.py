@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from queuesight.cli.output import note
-from queuesight.errors import InputError
+from queuesight.common.errors import InputError
 
 PASSWORD_VARIABLE = "PROMETHEUS_PASSWORD"
 
@@ -25,7 +25,7 @@ def init(
 
     from queuesight.discovery.draft import draft
     from queuesight.discovery.survey import Survey, survey
-    from queuesight.sources.promapi import connect
+    from queuesight.sources.prometheus.client import connect
     from queuesight.sources.settings import PrometheusSettings
 
     headers = {name.strip(): value.strip() for name, _, value in (text.partition(":") for text in header or ())}

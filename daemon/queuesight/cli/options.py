@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 
 import typer
 
-from queuesight.errors import InputError, quoted
+from queuesight.common.errors import InputError, quoted
 
 if TYPE_CHECKING:
-    from queuesight.sources.tables import FileOptions
+    from queuesight.sources.files.tables import FileOptions
 
 
 class Format(StrEnum):
@@ -58,7 +58,7 @@ Timezone = Annotated[str, typer.Option(help="Of dates that name none, such as Eu
 def file_options(
     encoding: str | None, decimal: DecimalMark | None, dates: DateOrder | None, timezone: str
 ) -> FileOptions:
-    from queuesight.sources.tables import FileOptions
+    from queuesight.sources.files.tables import FileOptions
 
     try:
         zone = ZoneInfo(timezone)

@@ -14,7 +14,7 @@ def note(message: str) -> None:
 
 
 def expect_numerics() -> None:
-    from queuesight.arrays import announce_compilation
+    from queuesight.common.arrays import announce_compilation
 
     announce_compilation(note)
 

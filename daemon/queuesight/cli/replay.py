@@ -11,12 +11,12 @@ import typer
 
 from queuesight.cli.options import ConfigFile, Dates, Decimal, Encoding, ServiceName, Timezone, file_options
 from queuesight.cli.output import expect_numerics, note
-from queuesight.errors import InputError
+from queuesight.common.errors import InputError
 
 if TYPE_CHECKING:
+    from queuesight.common.window import Window
     from queuesight.config.schema import Config
     from queuesight.sources.sink import Labels
-    from queuesight.window import Window
 
 
 class ReplayFormat(StrEnum):
@@ -43,11 +43,11 @@ def replay(
 
     from queuesight.cli.summary import Summary
     from queuesight.config.loading import load_config
-    from queuesight.monitor import Monitor
-    from queuesight.report import REPORT
+    from queuesight.monitor.monitor import Monitor
+    from queuesight.monitor.report import REPORT
     from queuesight.runtime.member import member_name
     from queuesight.sources.cells import Locale, parse_moment
-    from queuesight.sources.files import open_recording
+    from queuesight.sources.files.recording import open_recording
 
     config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone)
     name, locale = config.pick(service), Locale(day_first=options.day_first, zone=options.zone)
@@ -92,19 +92,18 @@ def _from_prometheus(config: Config, name: str, start: float, end: float) -> Ite
     import asyncio
     from contextlib import AsyncExitStack
 
-    from queuesight.sources import promapi, prometheus
+    from queuesight.sources.prometheus.client import connect
+    from queuesight.sources.prometheus.windows import Fetched, history, queries_of
     from queuesight.sources.settings import PrometheusSettings
 
     settings, schema = config.sources.get(config.source_of(name) or ""), config.schema_of(name)
-    if not isinstance(settings, PrometheusSettings) or not prometheus.queries_of(schema):
+    if not isinstance(settings, PrometheusSettings) or not queries_of(schema):
         raise InputError(f"to replay without a FILE, {name!r} needs a Prometheus `source` and `signals`")
     said, stack = set(), AsyncExitStack()
     with asyncio.Runner() as runner:
-        chunks = prometheus.history(
-            runner.run(stack.enter_async_context(promapi.connect(settings))), schema, start, end
-        )
+        chunks = history(runner.run(stack.enter_async_context(connect(settings))), schema, start, end)
 
-        async def next_chunk() -> prometheus.Fetched | None:
+        async def next_chunk() -> Fetched | None:
             return await anext(chunks, None)
 
         try:

@@ -18,8 +18,8 @@ def run(
 
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
 
-    from queuesight import logs
-    from queuesight.arrays import announce_compilation
+    from queuesight.common import logs
+    from queuesight.common.arrays import announce_compilation
     from queuesight.config.loading import load_config
     from queuesight.config.schema import RunnableConfig
     from queuesight.runtime import daemon

@@ -10,10 +10,10 @@ import typer
 
 from queuesight.cli.options import Assignments, ConfigFile, Load, ServiceName
 from queuesight.cli.output import expect_numerics
-from queuesight.errors import InputError, quoted
+from queuesight.common.errors import InputError, quoted
 
 if TYPE_CHECKING:
-    from queuesight.arrays import Floats
+    from queuesight.common.arrays import Floats
     from queuesight.model.network import Network
 
 MAX_WINDOWS = 1_000_000
@@ -44,9 +44,9 @@ def simulate(
     import numpy as np
 
     from queuesight.analysis.what_if import scenario
+    from queuesight.common.settings import parse_duration
     from queuesight.config.loading import load_config
-    from queuesight.model import simulator
-    from queuesight.settings import parse_duration
+    from queuesight.simulator.simulation import simulate as run_simulation
     from queuesight.sources.cells import Locale, parse_time
 
     config = load_config(config_file)
@@ -61,7 +61,7 @@ def simulate(
         raise InputError(f"that would be more than the limit of {MAX_LOGGED:,.0f} requests; shorten --duration")
 
     expect_numerics()
-    simulation = simulator.simulate(network, schedule, window, seed, log=requests)
+    simulation = run_simulation(network, schedule, window, seed, log=requests)
     if requests:
         rows = [
             {"time": round(r.time, 6), "entry": r.entry, "latency": round(r.latency, 6)}
@@ -80,7 +80,7 @@ def _plain(time: float) -> object:
 
 def _schedule(network: Network, schedule: Floats, window: float, changes: list[str]) -> None:
     from queuesight.analysis.what_if import scenario
-    from queuesight.settings import parse_duration
+    from queuesight.common.settings import parse_duration
 
     timed = []
     for change in changes:

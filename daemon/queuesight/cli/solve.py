@@ -7,14 +7,14 @@ import typer
 
 from queuesight.cli.options import Assignments, ConfigFile, Format, Load, OutputFormat, ServiceName
 from queuesight.cli.output import expect_numerics, print_json, print_table
-from queuesight.errors import InputError
+from queuesight.common.errors import InputError
 
 if TYPE_CHECKING:
     from queuesight.analysis.what_if import Answer
-    from queuesight.arrays import Floats
+    from queuesight.common.arrays import Floats
     from queuesight.config.schema import Config
     from queuesight.model.network import Network
-    from queuesight.service import Service
+    from queuesight.monitor.service import Service
 
 
 def solve(
@@ -70,7 +70,7 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
 
 
 def _print(service: Service, values: Floats, result: Answer) -> None:
-    from queuesight.events import amount
+    from queuesight.common.events import amount
 
     network, predicted = service.network, result.predicted
 

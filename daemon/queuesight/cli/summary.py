@@ -3,8 +3,8 @@
 from collections import Counter, deque
 
 from queuesight.cli.output import print_table
-from queuesight.events import Event, amount, describe, moment
-from queuesight.report import Report
+from queuesight.common.events import Event, amount, describe, moment
+from queuesight.monitor.report import Report
 
 SHOWN = 50  # the latest events
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import yaml
 
-from queuesight.errors import InputError, quoted
-from queuesight.text import open_text
+from queuesight.common.errors import InputError, quoted
+from queuesight.common.text import open_text
 
 MAX_CHARACTERS = 8_000_000
 MAX_NODES = 1_000_000  # with every alias expanded

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import yaml
 
+from queuesight.common.errors import InputError
 from queuesight.config.document import Loader, read_text
 from queuesight.config.loading import parse_config
-from queuesight.errors import InputError
 from queuesight.model.network import DURATIONS, Network
 
 

@@ -6,9 +6,9 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from queuesight.common.errors import InputError, SettingError, quoted, unknown
 from queuesight.config.document import Document, KeyPath, parse, read_text
 from queuesight.config.schema import Config
-from queuesight.errors import InputError, SettingError, quoted, unknown
 
 _EXPECTED = {
     "greater_than": "must be more than {gt:g}, not {input}",

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
-from queuesight.errors import InputError, SettingError, quoted, unknown
-from queuesight.service import Service, WindowLength
-from queuesight.settings import Name, PositiveDuration, Settings
+from queuesight.common.errors import InputError, SettingError, quoted, unknown
+from queuesight.common.settings import Name, PositiveDuration, Settings
+from queuesight.monitor.service import Service, WindowLength
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import ConfigPath, PrometheusSettings, Secrets, Source
 

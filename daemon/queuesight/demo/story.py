@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
+from queuesight.common.window import Window
 from queuesight.config.loading import parse_config
 from queuesight.config.schema import Config
 from queuesight.model.network import Network
-from queuesight.model.simulator import simulate
 from queuesight.runtime.daemon import in_background
 from queuesight.runtime.engine import Engine
-from queuesight.window import Window
+from queuesight.simulator.simulation import simulate
 
 SERVICE = "shop"
 HISTORY = 80  # windows that are played before the daemon is ready

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from queuesight.sources.promapi import literal
+from queuesight.sources.prometheus.client import literal
 
 
 class Convention(NamedTuple):

@@ -6,11 +6,11 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
+from queuesight.common.settings import format_duration
 from queuesight.discovery.conventions import CPU_METRICS, NODE_CPU, escaped
 from queuesight.discovery.survey import Call, Survey, Tier, Traffic
 from queuesight.model.schema import MAX_CALLS, MAX_CORES, MAX_REPLICAS
-from queuesight.settings import format_duration
-from queuesight.sources.promapi import literal
+from queuesight.sources.prometheus.client import literal
 
 ROUTES, CALLEE_ROUTES = 5, 3  # entries of their own, for a tier at the front and for one that is called
 MINOR = 0.02  # a route with a smaller share of requests gets none

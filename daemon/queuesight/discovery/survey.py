@@ -10,6 +10,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from queuesight.common.errors import RunError
+from queuesight.common.settings import format_duration
 from queuesight.discovery.conventions import (
     CONVENTIONS,
     CPU_METRICS,
@@ -20,9 +22,7 @@ from queuesight.discovery.conventions import (
     equal,
     select,
 )
-from queuesight.errors import RunError
-from queuesight.settings import format_duration
-from queuesight.sources.promapi import BadQuery, Client, Series
+from queuesight.sources.prometheus.client import BadQuery, Client, Series
 
 LARGE_FLEET = 20  # services of one kind; more become one `each`
 SCRAPES = 4  # in a window, so that rate() survives a lost one

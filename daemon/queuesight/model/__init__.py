@@ -1,1 +1,1 @@
-"""The layered queueing model: its description, its addresses, an analytic solver and a simulator."""
+"""The layered queueing model: its description, and the addresses of its numbers."""

@@ -12,11 +12,11 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints
-from queuesight.errors import InputError, quoted, unknown
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.errors import InputError, quoted, unknown
+from queuesight.common.settings import parse_duration
 from queuesight.model import schema
 from queuesight.model.schema import Discipline, Model
-from queuesight.settings import parse_duration
 
 PS, FCFS, DELAY = range(3)
 UNLOADED, OPEN, CLOSED = range(3)

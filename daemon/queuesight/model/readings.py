@@ -1,24 +1,13 @@
-"""A window as an estimator sees it: the model's inputs, and measurements with their sampling noise."""
+"""A window laid out on a model: its inputs, and its measurements."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.window import Window
 from queuesight.model.network import INPUTS, MEASUREMENTS, Network
-from queuesight.window import Window
-
-STEP = 1e-3  # of a numerical derivative, relative
-MIN_REQUESTS = 0.5  # a mean over fewer expected requests than this says nothing
-MODEL_ERROR = 0.005  # no relative measurement is trusted further
-IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
-
-# Estimators begin by scaling the first guesses, so a parameter left at zero needs one.
-FIRST_GUESS = {"demand": 5e-3, "delay": 1e-3, "think": 1.0, "background": 1e-4, "calls": 1.0}
-GUESS_SPREAD = 2.3  # the standard deviation of a first guess's logarithm: a factor of 100 is two of these
-BOUNDS = {"demand": (1e-8, 1e4), "delay": (1e-7, 1e4), "think": (1e-5, 1e6)}
-BOUNDS |= {"background": (1e-6, 1e3), "calls": (1e-5, 1e4)}
 
 
 @dataclass(frozen=True)
@@ -40,51 +29,6 @@ def read(network: Network, signals: Mapping[str, float], base: Floats) -> Readin
             measured[address] = value
     names = tuple(sorted(measured))
     return Reading(values, names, network.places(names), np.log([measured[name] for name in names]))
-
-
-def first_guesses(network: Network, tracked: Sequence[str]) -> Floats:
-    slots = [network.slots[address] for address in tracked]
-    guesses = [network.values[slot.place] or FIRST_GUESS[slot.quantity] for slot in slots]
-    return np.asarray(np.clip(guesses, *bounds_of(network, tracked)))
-
-
-def bounds_of(network: Network, tracked: Sequence[str]) -> tuple[Floats, Floats]:
-    bounds = np.array([BOUNDS[network.slots[address].quantity] for address in tracked]).reshape(-1, 2)
-    return bounds[:, 0], bounds[:, 1]
-
-
-def typical_sizes(network: Network, tracked: Sequence[str]) -> Floats:
-    return np.array([(FIRST_GUESS | {"background": 1.0})[network.slots[address].quantity] for address in tracked])
-
-
-def reach_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
-    """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
-    steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
-    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
-    most = 100 * np.maximum(mean, typical)
-    return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
-
-
-def sampling_variance(network: Network, values: Floats, means: Floats, busier: Floats, seconds: float) -> Floats:
-    """Roughly, the variance of the logarithm of each measurement over a window; infinite where it has no requests.
-
-    `means` are the predicted measurements, and `busier` those with `STEP` more load. A mean over n requests varies by
-    1 / n, and more where it reacts to load, since a queue remembers: the terms in `slope` fit the M/M/1 queue.
-    """
-    spans, processors = network.spans, len(network.processors)
-    flow = means[spans["throughput"]]
-    slope = np.minimum(np.abs(np.log((busier + 1e-30) / (means + 1e-30))) / STEP, 10.0)
-    requests = flow * seconds
-    queueing = slope * (4 + 3 * slope) / max(float(requests[network.shape.load > 0].sum()), 1.0)
-
-    def counted(count: Floats) -> Floats:
-        return np.where(count >= MIN_REQUESTS, 1 / np.maximum(count, MIN_REQUESTS), np.inf)
-
-    work = np.bincount(network.hosts, flow * values[spans["demand"]] ** 2, processors) / seconds
-    cpu = (work + IDLE_CPU**2) / (means[spans["busy"]] + 1e-30) ** 2
-    threads = counted(np.bincount(network.shape.task, requests).astype(float)) + queueing[spans["busy_threads"]]
-    each = counted(requests)
-    return np.concatenate([cpu, cpu, threads, each + queueing[spans["latency"]], each]) + MODEL_ERROR**2
 
 
 def pool(network: Network, windows: Sequence[Window]) -> Window:

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from queuesight.errors import SettingError, unknown
-from queuesight.settings import Duration, Name, Settings
+from queuesight.common.errors import SettingError, unknown
+from queuesight.common.settings import Duration, Name, Settings
 
 MAX_ENTRIES = 1_000
 MAX_THREADS = 10_000

@@ -1,6 +1,6 @@
 """Named access to a vector of values, inside compiled loops."""
 
-from queuesight.arrays import Floats, inner
+from queuesight.common.arrays import Floats, inner
 from queuesight.model.network import Shape, Values
 
 

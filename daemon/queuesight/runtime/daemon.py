@@ -12,9 +12,9 @@ from contextlib import AbstractAsyncContextManager, closing
 from pathlib import Path
 from typing import Any
 
+from queuesight.common.logs import log
 from queuesight.config.loading import load_config
 from queuesight.config.schema import Config, RunnableConfig
-from queuesight.logs import log
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.feeds import Feeds
 from queuesight.runtime.shards import Shard

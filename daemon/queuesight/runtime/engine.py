@@ -8,17 +8,17 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from queuesight.common.logs import log
+from queuesight.common.window import Window
 from queuesight.config.schema import Config
-from queuesight.logs import log
-from queuesight.model.solver import solve
-from queuesight.monitor import Monitor
-from queuesight.report import Report
+from queuesight.monitor.monitor import Monitor
+from queuesight.monitor.report import Report
 from queuesight.runtime.health import Health
 from queuesight.runtime.member import UNREADABLE, Arrival, Member, fingerprint_of, member_name
 from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
+from queuesight.solver.solution import solve
 from queuesight.sources.sink import Labels
-from queuesight.window import Window
 
 MAX_QUEUED = 20_000  # windows; sources wait for room
 MAX_NAME = 500  # characters in the name of a member

@@ -4,11 +4,12 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-from queuesight.errors import InputError
-from queuesight.logs import log
+from queuesight.common.errors import InputError
+from queuesight.common.logs import log
 from queuesight.runtime.engine import Engine
-from queuesight.sources import promapi, prometheus
-from queuesight.sources.mqtt import Subscriber
+from queuesight.sources.mqtt.subscriber import Subscriber
+from queuesight.sources.prometheus.client import connect
+from queuesight.sources.prometheus.windows import follow
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
 
@@ -62,11 +63,9 @@ class Feeds:
         return self._schemas.get(source, {})
 
     async def _poll(self, name: str, settings: PrometheusSettings, schemas: dict[str, Schema]) -> None:
-        async with promapi.connect(settings) as client, asyncio.TaskGroup() as group:
+        async with connect(settings) as client, asyncio.TaskGroup() as group:
             for service, schema in schemas.items():
-                group.create_task(
-                    self._for_ever(name, partial(prometheus.follow, client, name, service, schema, self.engine))
-                )
+                group.create_task(self._for_ever(name, partial(follow, client, name, service, schema, self.engine)))
 
     async def _for_ever(self, source: str, work: Callable[[], Awaitable[None]]) -> None:
         while True:

@@ -5,7 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 
-from queuesight.logs import log
+from queuesight.common.logs import log
 
 QUIET = 60.0  # seconds before the same message is logged again
 CHATTY = 50  # messages in that time, of all kinds together

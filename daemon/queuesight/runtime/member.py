@@ -14,15 +14,15 @@ from pydantic import TypeAdapter
 
 from queuesight.analysis.recalibration import OUTCOMES
 from queuesight.analysis.screening import CAUSES
+from queuesight.common.events import Event, describe
+from queuesight.common.logs import log
+from queuesight.common.window import Window
 from queuesight.config.schema import Config
-from queuesight.events import Event, describe
-from queuesight.logs import log
-from queuesight.monitor import Monitor
-from queuesight.report import REPORT, Report
+from queuesight.monitor.monitor import Monitor
+from queuesight.monitor.report import REPORT, Report
+from queuesight.monitor.state import NEVER, STATE
 from queuesight.runtime.store import Row, Store
 from queuesight.sources.sink import Labels
-from queuesight.state import NEVER, STATE
-from queuesight.window import Window
 
 WINDOW_OUTCOMES = ("tracked", "idle", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
 UNREADABLE = (ValueError, LookupError, TypeError)  # what restoring a damaged row raises

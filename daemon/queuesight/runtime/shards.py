@@ -4,7 +4,7 @@ import hashlib
 import re
 from dataclasses import dataclass
 
-from queuesight.errors import InputError, quoted
+from queuesight.common.errors import InputError, quoted
 
 MAX_SHARDS = 256
 

@@ -10,8 +10,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from queuesight.errors import InputError, RunError
-from queuesight.logs import log
+from queuesight.common.errors import InputError, RunError
+from queuesight.common.logs import log
 
 VERSION = 1
 FILE = "queuesight.db"

@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from dateutil import parser as dates
 
-from queuesight.errors import InputError, quoted
-from queuesight.settings import SECONDS, parse_duration
+from queuesight.common.errors import InputError, quoted
+from queuesight.common.settings import SECONDS, parse_duration
 
 BLANK = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none", "no data", "undefined"}
 _WORDS = {"nan": math.nan, "#div/0!": math.nan, "#num!": math.nan, "∞": math.inf, "-∞": -math.inf}

@@ -4,8 +4,8 @@ import math
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
+from queuesight.common.window import Request, Window
 from queuesight.sources.records import Schema
-from queuesight.window import Request, Window
 
 SAMPLE = 2_000  # requests that travel on with a window
 

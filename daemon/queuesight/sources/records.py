@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
-from queuesight.errors import InputError, quoted, unknown
+from queuesight.common.errors import InputError, quoted, unknown
+from queuesight.common.window import Request, Window
 from queuesight.model.network import INPUTS, MEASUREMENTS, Network
 from queuesight.sources.cells import Locale, parse_number, parse_time, unit_size
 from queuesight.sources.settings import Signal
-from queuesight.window import Request, Window
 
 TIME, ENTRY, LATENCY = "time", "entry", "latency"
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")

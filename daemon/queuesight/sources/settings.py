@@ -8,8 +8,8 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, model_validator
 
-from queuesight.errors import InputError, SettingError
-from queuesight.settings import Duration, PositiveDuration, Settings
+from queuesight.common.errors import InputError, SettingError
+from queuesight.common.settings import Duration, PositiveDuration, Settings
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:

@@ -4,7 +4,7 @@ import random
 from collections.abc import Mapping
 from typing import Protocol
 
-from queuesight.window import Window
+from queuesight.common.window import Window
 
 Labels = tuple[str, ...]  # the values of a service's `each` labels; empty for a plain service
 

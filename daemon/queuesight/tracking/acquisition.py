@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from queuesight.arrays import Flags, Floats, Ints
-from queuesight.model.readings import GUESS_SPREAD, reach_of
+from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.model.guesses import GUESS_SPREAD
+from queuesight.solver.sensitivity import full_scale_of
 from queuesight.tracking import kalman
 from queuesight.tracking.kalman import Gaussian, Tangent
 from queuesight.tracking.sensor import Sensor, restrict
 
-SMALL = 0.05  # a parameter below this share of its reach changes as if it were that large
+SMALL = 0.05  # a parameter below this share of its full scale changes as if it were that large
 BLUNT = 0.1  # the noise that is assumed meanwhile
 
 
@@ -28,8 +29,10 @@ def acquire(
     guess = Gaussian(np.log(mean[fresh]), np.diag(np.where(background[fresh], BLUNT, GUESS_SPREAD) ** 2))
     fit = kalman.iterate(guess, measured, BLUNT**2 * np.eye(len(places)), linearize, 60, np.log(low), max_step=1.0)
     mean[fresh] = np.clip(np.exp(fit.posterior.mean), low, high)
-    reach = np.maximum(reach_of(sensor.probe(mean)[0].jacobian[places], mean, typical), mean)
-    spread = np.minimum(reach / 2, np.where(background, np.maximum(GUESS_SPREAD * mean, SMALL * reach), np.inf))
+    full_scale = np.maximum(full_scale_of(sensor.probe(mean)[0].jacobian[places], mean, typical), mean)
+    spread = np.minimum(
+        full_scale / 2, np.where(background, np.maximum(GUESS_SPREAD * mean, SMALL * full_scale), np.inf)
+    )
     covariance[fresh, :] = covariance[:, fresh] = 0
     covariance[fresh, fresh] = spread[fresh] ** 2
     return Gaussian(mean, covariance)

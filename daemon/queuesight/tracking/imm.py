@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from queuesight.arrays import Floats, Stored
+from queuesight.common.arrays import Floats, Stored
 from queuesight.tracking import kalman
 from queuesight.tracking.kalman import Gaussian, Tangent
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.arrays import Floats, Stored
+from queuesight.common.arrays import Floats, Stored
 
 SETTLED = 0.01  # iteration ends when a step would change no measurement by this much
 

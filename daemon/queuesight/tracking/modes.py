@@ -10,8 +10,8 @@ from typing import NamedTuple, get_args
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from queuesight.arrays import Flags, Floats, Ints
-from queuesight.errors import InputError, SettingError, quoted, unknown
+from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.errors import InputError, SettingError, quoted, unknown
 from queuesight.model.network import INPUTS, PARAMETERS, Network, parse_value
 from queuesight.model.schema import Discipline, Scv
 from queuesight.tracking import kalman
@@ -46,7 +46,7 @@ class Modes:
     # Which of the default modes...
     noisy: int | None = None  # distrusts the whole window
     mismatch: int | None = None  # distrusts the model's latencies, and goes by the other signals
-    leap: int | None = None  # allows a change as large as the window suggests
+    wide_jump: int | None = None  # allows a change as large as the window suggests
 
     @property
     def size(self) -> int:
@@ -150,7 +150,7 @@ def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Mod
         ("moving", MOVING * every, 0.001, 0.7),
         ("noisy", STEADY * every, 0.01, 0.15),
         ("mismatch", 3 * MOVING * every, 0.0002, 0.8),
-        ("leap", JUMP * every, 0.002, 0.2),
+        ("wide_jump", JUMP * every, 0.002, 0.2),
         *(("jump", STEADY + JUMP * single, 0.02 / len(singles), 0.2) for single in singles),
         strict=True,
     )
@@ -158,7 +158,7 @@ def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Mod
     np.fill_diagonal(switching, staying)
     switching[:, 0] = 1 - switching.sum(axis=1)
     return Modes(
-        names=tuple("jump" if kind == "leap" else kind for kind in kinds),
+        names=tuple("jump" if kind == "wide_jump" else kind for kind in kinds),
         steps=np.array(steps),
         trending=np.zeros(len(kinds), np.bool_),
         trend_steps=np.zeros(len(kinds)),
@@ -169,5 +169,5 @@ def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Mod
         variant_of=np.zeros(len(kinds), np.int64),
         noisy=kinds.index("noisy"),
         mismatch=kinds.index("mismatch"),
-        leap=kinds.index("leap"),
+        wide_jump=kinds.index("wide_jump"),
     )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints, Stored
+from queuesight.common.arrays import Floats, Ints, Stored
 
 START = 4.0  # the variance first assumed. Too much is soon unlearned; too little would pass noise off as jumps.
 MEMORY = 300  # windows
@@ -38,8 +38,8 @@ def covariance_of(noise: Noise, rows: Ints, deviation: Floats) -> Floats:
     """R for the signals `rows`, whose sampling noise has these standard deviations."""
     learned = noise.covariance[rows][:, rows]
     # Correlations from few windows overfit, so they are let in slowly.
-    doubt = len(rows) / (len(rows) + min(noise.windows, MEMORY))
-    shrunk = (1 - doubt) * learned + doubt * np.diag(np.diag(learned))
+    shrinkage = len(rows) / (len(rows) + min(noise.windows, MEMORY))
+    shrunk = (1 - shrinkage) * learned + shrinkage * np.diag(np.diag(learned))
     return shrunk * np.outer(deviation, deviation) + LEAST * np.eye(len(rows))
 
 

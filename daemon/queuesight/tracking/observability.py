@@ -8,10 +8,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from queuesight.arrays import Floats
+from queuesight.common.arrays import Floats
+from queuesight.model.guesses import bounds_of, first_guesses
 from queuesight.model.network import MEASUREMENTS, Network
-from queuesight.model.readings import bounds_of, first_guesses
-from queuesight.model.solver import solve
+from queuesight.solver.solution import solve
 from queuesight.tracking.modes import vary
 from queuesight.tracking.sensor import Sensor
 
@@ -27,8 +27,8 @@ def sensitivities(network: Network, parameters: Sequence[str], *, mix_varies: bo
     values = network.values.copy()
     values[places], values[loads] = guesses, np.where(values[loads] > 0, values[loads], 1.0)
     # A first guess may overload the model or leave it idle, and neither shows how queues respond.
-    strain = max(float(solve(network, values).strain.max()), 1e-9)
-    values = network.with_load(values, min(0.4 / strain, 2.0 if network.closed_classes else np.inf))
+    busiest = max(float(solve(network, values).utilization.max()), 1e-9)
+    values = network.with_load(values, min(0.4 / busiest, 2.0 if network.closed_classes else np.inf))
     stack = []
     for size in np.linspace(0.4, 1.4, max(6, min(len(loads) + 2, 24))):
         varied = values.copy()

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints
-from queuesight.model.readings import STEP
-from queuesight.model.solver import solve
+from queuesight.common.arrays import Floats, Ints
+from queuesight.solver.sensitivity import STEP
+from queuesight.solver.solution import solve
 from queuesight.tracking.kalman import Tangent
 from queuesight.tracking.modes import Variant
 

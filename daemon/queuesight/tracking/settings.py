@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from queuesight.errors import SettingError
-from queuesight.settings import Fraction, Name, PositiveDuration, Settings
+from queuesight.common.errors import SettingError
+from queuesight.common.settings import Fraction, Name, PositiveDuration, Settings
 
 
 class Motion(Settings):

@@ -12,18 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.arrays import Floats, Ints, Stored
+from queuesight.common.arrays import Floats, Ints, Stored
+from queuesight.model.guesses import GUESS_SPREAD, bounds_of, first_guesses, typical_sizes
 from queuesight.model.network import Network
-from queuesight.model.readings import (
-    GUESS_SPREAD,
-    STEP,
-    Reading,
-    bounds_of,
-    first_guesses,
-    reach_of,
-    sampling_variance,
-    typical_sizes,
-)
+from queuesight.model.readings import Reading
+from queuesight.solver.sensitivity import STEP, full_scale_of, sampling_variance
 from queuesight.tracking import imm, kalman
 from queuesight.tracking.acquisition import SMALL, acquire
 from queuesight.tracking.imm import Bank
@@ -35,7 +28,7 @@ from queuesight.tracking.settings import TrackerSettings
 
 MISSING_INPUT = 1.0  # the relative standard deviation of a rate that had to be carried forward
 USELESS = 9.0  # a signal whose logarithm has a larger variance than this is left out
-TRANSIENT = 0.15  # the share of a change that its first window leaves in doubt
+TRANSIENT = 0.15  # the share of a change that its first window leaves uncertain
 TREND_LIMIT = 2.0  # the largest growth factor a window
 
 
@@ -45,22 +38,22 @@ class Belief:
 
     bank: Bank
     noise: Noise
-    reach: Stored  # by parameter: the size at which it would make up all of some signal; 0 until it has shown in one
+    reach: Stored  # by parameter, its full scale; 0 until it has shown in some signal
 
 
 class Step(NamedTuple):
     belief: Belief
     predicted: Floats  # every measurement, before this window's were seen
     deviation: dict[str, float]  # the noise of the logarithm of each signal that was used
-    doubt: dict[str, float]  # the same, as the mode that turned out likeliest has it
+    posterior_deviation: dict[str, float]  # the same, as the mode that turned out likeliest has it
 
 
-class _Look(NamedTuple):
+class _Linearization(NamedTuple):
     """The model at the predicted state, for every measurement."""
 
     tangents: Tangent  # by mode
     variance: Floats  # from sampling
-    effect: Floats  # by doubted input: of one standard deviation of it
+    effect: Floats  # by missing input: of one standard deviation of it
 
 
 class Tracker:
@@ -118,51 +111,59 @@ class Tracker:
                 bank = self._predict(bank, belief.reach)
         return sensor.variant.network, sensor.values_at(bank.probabilities @ bank.states.mean)
 
-    def step(self, belief: Belief, reading: Reading, doubted: Ints) -> Step:
-        """`doubted` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
+    def step(self, belief: Belief, reading: Reading, missing: Ints) -> Step:
+        """`missing` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
         prior = expected = self._predict(belief.bank, belief.reach)
         sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(self.modes.variants))]
-        look = self._look(prior, sensors, doubted)
-        predicted = prior.probabilities @ np.exp(look.tangents.value)
+        linear = self._linearize(prior, sensors, missing)
+        predicted = prior.probabilities @ np.exp(linear.tangents.value)
 
-        seen = np.isfinite(look.variance[reading.places])
+        seen = np.isfinite(linear.variance[reading.places])
         places = reading.places[seen]
         fresh = (belief.reach == 0) & (
-            reach_of(look.tangents.jacobian[0, places], self._mean(prior), self._typical) > 0
+            full_scale_of(linear.tangents.jacobian[0, places], self._mean(prior), self._typical) > 0
         )
         if fresh.any():
             known = self.estimate(replace(belief, bank=prior))
             acquired = acquire(known, fresh, self._background, self._typical, sensors[0], places, reading.logs[seen])
             prior = Bank(self.seed(acquired).states, prior.probabilities)
-            look = self._look(prior, sensors, doubted)
+            linear = self._linearize(prior, sensors, missing)
 
-        usable = look.variance[reading.places] < USELESS
+        usable = linear.variance[reading.places] < USELESS
         if not usable.any():
-            return Step(replace(belief, bank=self._tidy(expected, belief.reach)), predicted, {}, {})
+            return Step(replace(belief, bank=self._bounded(expected, belief.reach)), predicted, {}, {})
         signals = tuple(itertools.compress(reading.signals, usable))
         reading = Reading(reading.values, signals, reading.places[usable], reading.logs[usable])
-        belief, covariance = self._update(replace(belief, bank=prior), reading, sensors, look)
+        belief, covariance = self._update(replace(belief, bank=prior), reading, sensors, linear)
         usual, shown = (
             np.sqrt(covariance[bank.probabilities.argmax()].diagonal()).tolist() for bank in (prior, belief.bank)
         )
         return Step(belief, predicted, dict(zip(signals, usual, strict=True)), dict(zip(signals, shown, strict=True)))
 
-    def _update(self, belief: Belief, reading: Reading, sensors: list[Sensor], look: _Look) -> tuple[Belief, Floats]:
+    def _update(
+        self, belief: Belief, reading: Reading, sensors: list[Sensor], linear: _Linearization
+    ) -> tuple[Belief, Floats]:
         """Also returns R, by mode. The belief's covariances are widened in place."""
         modes, prior, noise, places = self.modes, belief.bank, belief.noise, reading.places
         if not set(reading.signals) <= set(noise.signals):
             noise = select(noise, tuple(sorted({*noise.signals, *reading.signals})))
-        rows, deviation, effect = noise.rows(reading.signals), np.sqrt(look.variance[places]), look.effect[:, places]
+        rows, deviation, effect = (
+            noise.rows(reading.signals),
+            np.sqrt(linear.variance[places]),
+            linear.effect[:, places],
+        )
         latencies = np.array([signal.endswith(".latency") for signal in reading.signals])
         covariance = noise_by_mode(modes, covariance_of(noise, rows, deviation), latencies) + effect.T @ effect
         # The logarithm of a noisy mean is too low by half its variance, once that has been seen and not just assumed.
         variance = np.minimum(covariance[0].diagonal(), np.minimum(deviation**2, 1.0))
         measured = reading.logs + variance / 2 * min(noise.windows / 50, 1)
 
-        tangents, level = restrict(look.tangents, places), np.arange(len(self.tracked))
-        if modes.leap is not None:  # a Gaussian has no tail for a change of a hundred times
+        tangents, level = restrict(linear.tangents, places), np.arange(len(self.tracked))
+        if modes.wide_jump is not None:  # a Gaussian has no tail for a change of a hundred times
             surprise = np.exp(min(np.abs(measured - tangents.value[0]).max(), 8.0))
-            prior.states.covariance[modes.leap, level, level] += (2 * surprise * self._scale(prior, belief.reach)) ** 2
+            prior.states.covariance[modes.wide_jump, level, level] += (
+                2 * surprise * self._scale(prior, belief.reach)
+            ) ** 2
 
         def linearize(mode: int, state: Floats) -> Tangent:
             return restrict(sensors[modes.variant_of[mode]].probe(state)[0], places)
@@ -173,12 +174,14 @@ class Tracker:
         bank, used = imm.update(prior, measured, covariance, tangents, linearize, iterations, floor)
         if not modes.fixed_noise.all() and not len(effect):
             noise = learn(noise, rows, deviation, _residual_square(bank, used, measured))
-        if modes.leap is not None:  # the window of a change also holds some of the old system, and the queues it left
-            blur = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
-            bank.states.covariance[:] += blur[:, :, None] * blur[:, None, :]
-        reach = reach_of(used.jacobian[bank.probabilities.argmax()], self._mean(bank), self._typical)
-        reach = np.where(reach > 0, reach, belief.reach)
-        return Belief(self._tidy(bank, reach), noise, reach), covariance
+        if (
+            modes.wide_jump is not None
+        ):  # the window of a change also holds some of the old system, and the queues it left
+            transient = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
+            bank.states.covariance[:] += transient[:, :, None] * transient[:, None, :]
+        full_scale = full_scale_of(used.jacobian[bank.probabilities.argmax()], self._mean(bank), self._typical)
+        full_scale = np.where(full_scale > 0, full_scale, belief.reach)
+        return Belief(self._bounded(bank, full_scale), noise, full_scale), covariance
 
     def _sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
         return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.reach)
@@ -186,31 +189,31 @@ class Tracker:
     def _mean(self, bank: Bank) -> Floats:
         return np.asarray(bank.probabilities @ bank.states.mean[:, : len(self.tracked)])
 
-    def _predict(self, bank: Bank, reach: Floats) -> Bank:
+    def _predict(self, bank: Bank, full_scale: Floats) -> Bank:
         mixed = imm.mix(bank, self.modes.switching)
-        return Bank(move(mixed.states, self.modes, self._scale(bank, reach)), mixed.probabilities)
+        return Bank(move(mixed.states, self.modes, self._scale(bank, full_scale)), mixed.probabilities)
 
-    def _scale(self, bank: Bank, reach: Floats) -> Floats:
-        return np.maximum(self._mean(bank), SMALL * reach)
+    def _scale(self, bank: Bank, full_scale: Floats) -> Floats:
+        return np.maximum(self._mean(bank), SMALL * full_scale)
 
-    def _look(self, prior: Bank, sensors: list[Sensor], doubted: Ints) -> _Look:
+    def _linearize(self, prior: Bank, sensors: list[Sensor], missing: Ints) -> _Linearization:
         point = prior.probabilities @ prior.states.mean
         values = sensors[0].values_at(point)
         nudged = [self.network.with_load(values, 1 + STEP)]
-        nudged += [values * (1 + STEP * (np.arange(len(values)) == place)) for place in doubted]
+        nudged += [values * (1 + STEP * (np.arange(len(values)) == place)) for place in missing]
         first, probed = sensors[0].probe(point, nudged)
         by_variant = [first] + [sensor.probe(point)[0] for sensor in sensors[1:]]
-        return _Look(
+        return _Linearization(
             Tangent(*(np.array(parts)[self.modes.variant_of] for parts in zip(*by_variant, strict=True))),
             sampling_variance(self.network, values, np.exp(first.value), probed[0], self.seconds),
             (np.log(probed[1:] + 1e-30) - first.value) * (MISSING_INPUT / STEP),
         )
 
-    def _tidy(self, bank: Bank, reach: Floats) -> Bank:
+    def _bounded(self, bank: Bank, full_scale: Floats) -> Bank:
         """Keep estimates in bounds, and no direction less certain than at the start, however long it goes unseen."""
         mean, covariance = np.clip(bank.states.mean, self._floor, self._ceiling), bank.states.covariance
         limit = np.ones(self.modes.size)
-        limit[: len(reach)] = np.where(reach > 0, reach, GUESS_SPREAD * self.guesses)
+        limit[: len(full_scale)] = np.where(full_scale > 0, full_scale, GUESS_SPREAD * self.guesses)
         wide = (np.diagonal(covariance, axis1=1, axis2=2) > 2 * limit**2).any(axis=1)
         if wide.any():
             sizes, axes = np.linalg.eigh(covariance[wide] / np.outer(limit, limit))

@@ -3,7 +3,7 @@
 from datetime import datetime, tzinfo
 
 from queuesight.model.network import Network
-from queuesight.report import Report
+from queuesight.monitor.report import Report
 
 
 def status_of(report: Report | None, stale: bool) -> str:

@@ -13,10 +13,10 @@ from weakref import WeakKeyDictionary
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from queuesight import __version__
-from queuesight.report import Report
+from queuesight.monitor.report import Report
+from queuesight.monitor.service import Service
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Member
-from queuesight.service import Service
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

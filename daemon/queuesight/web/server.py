@@ -14,9 +14,9 @@ from aiohttp import web
 from pydantic_core import to_json
 
 from queuesight.analysis.what_if import answer, scenario
+from queuesight.common.errors import InputError, RunError, quoted, unknown
+from queuesight.common.logs import log
 from queuesight.config.schema import parse_listen
-from queuesight.errors import InputError, RunError, quoted, unknown
-from queuesight.logs import log
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Member
 from queuesight.web import views

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from queuesight.analysis.capacity import headroom
-from queuesight.arrays import Floats
-from queuesight.events import describe
+from queuesight.analysis.capacity.headroom import headroom
+from queuesight.common.arrays import Floats
+from queuesight.common.events import describe
 from queuesight.model.network import INPUTS, PARAMETERS, Network
-from queuesight.model.solver import solve
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import EVENT, Member
+from queuesight.solver.solution import solve
 from queuesight.web.headline import headline, status_of
 
 CURVE_POINTS = 40
@@ -98,9 +98,9 @@ def curve(member: Member) -> dict[str, Any]:
     most = 1.3 * max((report and report.headroom) or 1.0, 1.0)
     factors = np.linspace(0, most, CURVE_POINTS + 1)
     solved = solve(network, np.array([network.with_load(values, factor) for factor in factors]))
-    stable = solved.strain[:, 0].max(axis=1) < 1
+    stable = solved.offered.max(axis=1) < 1
     shown = [
-        (entry, np.where(stable, solved.times[:, 0, e], np.nan).tolist())
+        (entry, np.where(stable, solved.latency[:, e], np.nan).tolist())
         for e, entry in enumerate(network.entries)
         if network.shape.load[e] or f"{entry}.latency" in member.monitor.service.objectives
     ]

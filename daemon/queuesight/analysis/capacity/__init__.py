@@ -1,0 +1,1 @@
+"""How much room is left, what gives first, and how many replicas would do."""

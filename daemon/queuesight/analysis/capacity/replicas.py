@@ -1,0 +1,93 @@
+"""How many replicas would do."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
+from queuesight.common.arrays import Floats
+from queuesight.model.network import Network
+from queuesight.model.schema import MAX_REPLICAS
+from queuesight.solver.solution import Solution, effort_of, solve
+
+MAX_ROUNDS = 40
+SPARE = 1.15  # a replica is given up only if this much more load would still fit
+PATIENCE = 5  # and would have for this many windows
+
+
+@dataclass(frozen=True)
+class ReplicaPlan:
+    """A replica count that an autoscaler can follow."""
+
+    replicas: tuple[int, ...]
+    too_many_for: int = 0  # windows
+
+
+def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
+    """By processor, replicas that meet the objectives and of which none can be spared; None if no number would."""
+    span, fill = network.spans["replicas"], 1.0 if len(limits.places) else limits.utilization
+    cores, background = values[network.spans["cores"]], values[network.spans["background"]]
+
+    budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))
+
+    def excess(solution: Solution) -> Floats:
+        return np.asarray(np.maximum(breaches(network, solution, limits, fill), 0).sum(axis=-1))
+
+    def breach(counts: Floats) -> Floats:
+        """For each row of counts, by how much it misses; infinite once the budget is spent."""
+        nonlocal budget
+        rows = np.tile(values, (len(counts), 1))
+        rows[:, span] = counts
+        budget -= len(rows) * effort_of(network, rows[-1])
+        return np.full(len(rows), np.inf) if budget < 0 else excess(solve(network, rows))
+
+    room = cores * fill - background
+    work = np.maximum(present.offered[: len(cores)] * cores - background, 0) * values[span]
+    least = np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1
+    # A thread is held for at least its entry's own demand and delay.
+    flow = present.measurements[network.spans["throughput"]] * (network.closed_classes == 0)
+    holding = np.bincount(network.shape.task, flow * (values[network.spans["demand"]] + values[network.spans["delay"]]))
+    np.maximum.at(least, network.shape.processor, np.ceil(holding / values[network.spans["threads"]]))
+    if least.max() > MAX_REPLICAS:
+        return None
+    counts, over = least, float(excess(present) if (least == values[span]).all() else breach(least[None])[0])
+    if over > 0 and breaches(network, solve(network, network.with_load(values, 1e-6)), limits, fill).max() > 0:
+        return None
+    for _ in range(MAX_ROUNDS):
+        if over in (0, math.inf):
+            break
+        # Add where it helps most for each replica. Growing all together gets past tiers that only help jointly.
+        more = np.minimum(counts + np.ceil(counts / 4), MAX_REPLICAS)
+        trials = np.vstack([np.where(np.eye(len(counts), dtype=bool), more, counts), more])
+        after = breach(trials)
+        gain = (over - after) / np.maximum((trials - counts).sum(axis=1), 1)
+        best = int(gain.argmax()) if gain.max() > 1e-6 else -1
+        counts, over = trials[best], float(after[best])
+    if over > 0:
+        return None
+    for p in np.flatnonzero(counts > least):
+        too_few = least[p] - 1
+        while counts[p] - too_few > 1:
+            trial = counts.copy()
+            trial[p] = (counts[p] + too_few) // 2 if counts[p] > 8 else counts[p] - 1
+            counts, too_few = (trial, too_few) if breach(trial[None])[0] == 0 else (counts, trial[p])
+    return tuple(int(count) for count in counts)
+
+
+def plan_replicas(
+    network: Network, values: Floats, present: Solution, limits: Limits, plan: ReplicaPlan | None
+) -> ReplicaPlan | None:
+    """Follow the need up at once, and down only when it is clearly and lastingly lower."""
+    needed = fewest_replicas(network, values, present, limits)
+    if needed is None or plan is None:
+        return None if needed is None else ReplicaPlan(needed)
+    raised = tuple(map(max, needed, plan.replicas))
+    if raised == needed:
+        return ReplicaPlan(needed)
+    heavier = network.with_load(values, SPARE)
+    roomy = fewest_replicas(network, heavier, solve(network, heavier), limits) or raised
+    lowered = tuple(map(min, raised, map(max, needed, roomy)))
+    if lowered == raised:
+        return ReplicaPlan(raised)
+    return ReplicaPlan(lowered) if plan.too_many_for + 1 >= PATIENCE else ReplicaPlan(raised, plan.too_many_for + 1)

@@ -1,0 +1,106 @@
+"""What the configuration says about one service, and what it compiles to."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from queuesight.analysis.capacity.limits import Limits, limits_of
+from queuesight.analysis.drift import DriftSettings
+from queuesight.analysis.outlook import CapacitySettings
+from queuesight.analysis.recalibration import RecalibrationSettings
+from queuesight.common.errors import InputError, SettingError
+from queuesight.common.settings import Name, PositiveDuration, Settings
+from queuesight.model.network import INPUTS, MEASUREMENTS, PARAMETERS, Network, build_network, parse_value
+from queuesight.model.schema import Model
+from queuesight.solver.solution import MAX_EFFORT, check_effort
+from queuesight.sources.settings import Signal
+from queuesight.tracking.modes import vary
+from queuesight.tracking.observability import choose
+from queuesight.tracking.settings import TrackerSettings
+from queuesight.tracking.tracker import Tracker
+
+MAX_TRACKED = 1_000
+BOUNDED = ("latency", "utilization", "busy", "busy_threads")
+
+
+def _long_enough(window: float) -> float:
+    if window < 0.1:
+        raise ValueError("a window is at least 100ms")
+    return window
+
+
+WindowLength = Annotated[PositiveDuration, AfterValidator(_long_enough)]
+Label = Annotated[str, Field(pattern=r"^[a-zA-Z][a-zA-Z0-9_]*$")]
+
+
+def _objectives(written: Any) -> Any:
+    if not isinstance(written, dict):
+        return written
+    parsed = {}
+    for address, text in written.items():
+        try:
+            parsed[address] = parse_value(address, str(text)) if address.endswith(BOUNDED) else 1.0
+        except InputError as error:
+            raise SettingError((address,), str(error)) from None
+    return parsed
+
+
+class Service(Settings):
+    model: Model
+    source: Name | None = None
+    window: WindowLength | None = None
+    each: tuple[Label, ...] = ()
+    track: Annotated[tuple[str, ...], Field(min_length=1, max_length=MAX_TRACKED)] | None = None
+    signals: dict[str, Signal] = {}
+    objectives: Annotated[dict[str, Annotated[float, Field(gt=0)]], BeforeValidator(_objectives)] = {}
+    tracker: TrackerSettings = TrackerSettings()
+    recalibration: RecalibrationSettings = RecalibrationSettings()
+    drift: DriftSettings = DriftSettings()
+    capacity: CapacitySettings = CapacitySettings()
+
+    @cached_property
+    def network(self) -> Network:
+        return build_network(self.model)
+
+    @cached_property
+    def limits(self) -> Limits:
+        return limits_of(self.network, self.objectives, self.capacity.utilization)
+
+    # The members of a fleet share what these two return.
+    @cached_property
+    def parameters_for(self) -> Callable[[frozenset[str]], tuple[str, ...]]:
+        """What to track, given the signals: the configured parameters, or those that the signals can determine."""
+        return lru_cache(lambda signals: self.track or tuple(choose(self.network, signals)))
+
+    @cached_property
+    def tracker_of(self) -> Callable[[tuple[str, ...], float], Tracker]:
+        return lru_cache(lambda tracked, window: Tracker(self.network, tracked, self.tracker, window))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        try:
+            check_effort(self.network, self.network.values, MAX_EFFORT)
+        except InputError as error:
+            raise SettingError(("model",), str(error)) from None
+        track = self.track or ()
+        uses: list[tuple[tuple[str, str | int], str, tuple[str, ...], str]] = [
+            *((("track", i), address, PARAMETERS, "parameter") for i, address in enumerate(track)),
+            *((("signals", address), address, INPUTS + MEASUREMENTS, "signal") for address in self.signals),
+            *((("objectives", address), address, BOUNDED, "measurement to bound") for address in self.objectives),
+        ]
+        for path, address, quantities, kind in uses:
+            try:
+                self.network.slot(address, quantities, kind)
+            except InputError as error:
+                raise SettingError(path, str(error)) from None
+        for i, address in enumerate(track):
+            if address in track[:i]:
+                raise SettingError(("track", i), f"{address} is listed twice")
+        for name, mode in (self.tracker.modes or {}).items():
+            try:
+                vary(self.network, mode.set)
+            except SettingError as error:
+                raise SettingError(("tracker", "modes", name, "set", *error.path), str(error)) from None
+        return self

@@ -1,0 +1,41 @@
+"""A service as one step sees it: its settings, and the tracker for what its signals determine."""
+
+from dataclasses import dataclass, replace
+
+from queuesight.analysis.recalibration import Schedule
+from queuesight.common.arrays import Floats
+from queuesight.model.network import INPUTS, Network
+from queuesight.monitor.service import Service
+from queuesight.monitor.state import State, carry_over
+from queuesight.tracking.tracker import Tracker
+
+
+@dataclass(frozen=True)
+class Setup:
+    name: str
+    service: Service
+    seconds: float  # the length of a window
+
+    @property
+    def network(self) -> Network:
+        return self.service.network
+
+    def tracker(self, state: State) -> Tracker:
+        return self.service.tracker_of(state.tracked, self.seconds)
+
+    def inputs(self, state: State) -> Floats:
+        """The model's values, with the last good reading of each input."""
+        inputs, slots = self.network.values.copy(), self.network.slots
+        for address, value in state.memory.accepted.items():
+            if slots[address].quantity in INPUTS:
+                inputs[slots[address].place] = value
+        return inputs
+
+    def choose_parameters(self, state: State, anew: bool = False) -> State:
+        """Settle what to track: the configured parameters, or those that the signals so far can determine."""
+        tracked = self.service.parameters_for(frozenset(self.service.signals) | frozenset(state.memory.accepted))
+        if not tracked:
+            return replace(state, tracked=(), belief=None, drift=None, schedule=Schedule())
+        if tracked == state.tracked and not anew:
+            return state
+        return carry_over(state, self.service.tracker_of(tracked, self.seconds))

@@ -1,0 +1,1 @@
+"""The analytic answer to a model. `solution.solve` is the way in."""

@@ -1,0 +1,79 @@
+"""The analytic solver's front door. `docs/modelling.md` describes the method."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.common.errors import InputError
+from queuesight.model.network import Network
+from queuesight.solver.equilibrium import solve_rows
+from queuesight.solver.layout import Times
+from queuesight.solver.product_form import refine
+
+SATURATED = 1 - 1e-9
+MAX_EFFORT = 5e9  # multiplications in one pass over a model
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Means in the steady state. Each field has one row for each row of values that was solved, if there were rows.
+
+    Past saturation nothing is steady. Busy cores are then what the load asks for, and latencies are large, finite
+    and still rising, so that an estimator finds its way back.
+    """
+
+    measurements: Floats
+    latency: Floats  # by entry; a view of `measurements`
+    thread_wait: Floats  # the part of that before a thread is free
+    cpu_time: Floats  # the part on, or waiting for, the entry's own processor
+    offered: Floats  # by resource: the utilisation that open load asks for, which may pass 1
+    carried: Floats  # by resource: the utilisation under all load
+
+    @property
+    def stable(self) -> bool:
+        return bool(self.offered.max() < SATURATED)
+
+    @property
+    def utilization(self) -> Floats:
+        return np.maximum(self.offered, self.carried)
+
+
+def resources(network: Network) -> tuple[str, ...]:
+    """The address that sets the capacity of each resource, in the order of `Solution.offered`."""
+    return network.addresses("cores", "threads")
+
+
+def effort_of(network: Network, values: Floats) -> float:
+    """An upper estimate of the operations in one pass: each group's jobs times the servers they might visit."""
+    threads, replicas = values[network.spans["threads"]], values[network.spans["replicas"]]
+    pools = np.where(threads < np.inf, threads, 0.0)
+    servers = pools * replicas[network.shape.processor]
+    cores = float(np.ceil(values[network.spans["cores"]]) @ replicas)
+    below = cores + servers.sum() - np.cumsum(servers)
+    return float(pools @ below + (values[network.spans["users"]].sum() + 1) * (cores + servers.sum()))
+
+
+def check_effort(network: Network, values: Floats, limit: float) -> None:
+    if (effort := effort_of(network, values)) > limit:
+        raise InputError(
+            f"solving this could take {effort:.0e} operations, and the limit is {limit:.0e}; "
+            "use fewer users, threads or replicas, or leave `threads` out where a pool never fills"
+        )
+
+
+def solve(network: Network, values: Floats) -> Solution:
+    """Solve one vector of values, or each row of a matrix."""
+    rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    measurements = np.empty((len(rows), network.spans["throughput"].stop))
+    latency = measurements[:, network.spans["latency"]]
+    thread_wait, cpu_time = np.empty(latency.shape), np.empty(latency.shape)
+    by_resource = len(rows), len(network.processors) + len(network.tasks)
+    offered, carried = np.zeros(by_resource), np.zeros(by_resource)
+    solve_rows(network.shape, rows, measurements, thread_wait, cpu_time, offered, carried)
+    if network.closed_classes > 1:
+        for i, row in enumerate(rows):
+            refine(network.shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))
+    if values.ndim == 1:
+        return Solution(measurements[0], latency[0], thread_wait[0], cpu_time[0], offered[0], carried[0])
+    return Solution(measurements, latency, thread_wait, cpu_time, offered, carried)

@@ -1,0 +1,1 @@
+"""Windows and requests from CSV and JSON Lines files."""

@@ -1,0 +1,1 @@
+"""Windows and requests from an MQTT broker."""

@@ -1,0 +1,1 @@
+"""Windows from Prometheus and its relatives."""

@@ -1,0 +1,90 @@
+"""The shipped rules, dashboard, manifests and package."""
+
+import json
+import os
+import site
+import subprocess
+import sys
+import venv
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from tests.support.servers import ROOT, Daemon, Prometheus, program, until
+
+DEPLOY = ROOT / "deploy"
+
+
+def run(*command, **options):
+    result = subprocess.run(command, capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_alert_rules_pass_their_cases_and_each_has_a_case_and_a_runbook_entry():
+    run(program("promtool"), "test", "rules", DEPLOY / "prometheus/rules.test.yaml")
+    cases, runbook = (DEPLOY / "prometheus/rules.test.yaml").read_text(), (ROOT / "docs/alerts.md").read_text()
+    for rule in yaml.safe_load((DEPLOY / "prometheus/rules.yaml").read_text())["groups"][0]["rules"]:
+        assert f"alertname: {rule['alert']}" in cases
+        assert f"## {rule['alert']}\n" in runbook
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """The command from a wheel, in an environment outside the checkout that borrows only the dependencies."""
+    folder = tmp_path_factory.mktemp("installed")
+    pip = [sys.executable, "-m", "pip", "--quiet"]
+    run(*pip, "wheel", "--no-deps", "--no-build-isolation", "--wheel-dir", folder, ROOT)
+    venv.create(folder / "env")
+    run(*pip, "--python", folder / "env/bin/python", "install", "--no-deps", "--no-index", *folder.glob("*.whl"))
+    # A folder named in a .pth file is searched, but its own .pth files, one of which is this checkout, are not read.
+    (next(folder.glob("env/lib/*/site-packages")) / "borrowed.pth").write_text(site.getsitepackages()[0])
+    return folder
+
+
+def test_the_demo_from_a_wheel_serves_clean_gauges_that_answer_every_query_of_the_dashboard(installed, running):
+    demo = running(
+        Daemon(installed, None, "--speed", "300", executable=installed / "env/bin/queuesight", cwd=installed)
+    )
+    assert any(installed.glob("env/**/queuesight/solver/__pycache__/*.nbi")) or "NUMBA_CACHE_DIR" in os.environ
+    prometheus = running(Prometheus(installed, {"queuesight": demo.port}))
+    run(program("promtool"), "check", "metrics", input=demo.metrics())
+
+    dashboard = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
+    for query in (target["expr"] for panel in dashboard["panels"] for target in panel["targets"]):
+        until(lambda query=query: prometheus.query(query.replace("$service", "shop")), what=query)
+    metric, label = dashboard["templating"]["list"][1]["query"].removeprefix("label_values(").rstrip(")").split(", ")
+    assert [labels[label] for labels, _ in prometheus.query(metric)] == ["shop"]
+
+    until(lambda: "query.demand rose" in demo.log, 120)
+    assert demo.log.index(demo.url) < demo.log.index("campaign") < demo.log.index("release") < demo.log.index(" rose ")
+    assert demo.stop() == 0
+
+
+def test_kubernetes_manifests_fit_their_schemas():
+    from cloudcoil.models.keda.v1alpha1 import ScaledObject
+    from cloudcoil.models.prometheus_operator.v1 import ServiceMonitor
+
+    folder = DEPLOY / "kubernetes"
+    for name in ("service", "statefulset"):
+        kubernetes_validate.validate(yaml.safe_load((folder / f"base/{name}.yaml").read_text()), "1.32", strict=True)
+    for model, name in ((ServiceMonitor, "servicemonitor"), (ScaledObject, "scaledobject")):
+        written = yaml.safe_load((folder / f"operators/{name}.yaml").read_text())
+        assert model.model_validate(written, extra="forbid").kind == written["kind"]
+    for path in folder.glob("*/kustomization.yaml"):
+        kustomization = yaml.safe_load(path.read_text())
+        for resource in kustomization["resources"] + [patch["path"] for patch in kustomization.get("patches", [])]:
+            assert (path.parent / resource).exists()
+
+
+def test_the_sharded_overlay_runs_as_many_pods_as_it_has_shards():
+    spec = yaml.safe_load((DEPLOY / "kubernetes/sharded/shards.yaml").read_text())["spec"]
+    assert spec["template"]["spec"]["containers"][0]["args"][-2:] == ["--shard", f"$(POD_NAME)/{spec['replicas']}"]
+
+
+def test_compose_mounts_files_that_exist_and_publishes_on_loopback_only():
+    for service in yaml.safe_load((DEPLOY / "compose/compose.yaml").read_text())["services"].values():
+        assert all(port.startswith("127.0.0.1:") for port in service["ports"])
+        for volume in service.get("volumes", []):
+            assert not volume.startswith(".") or (DEPLOY / "compose" / volume.partition(":")[0]).is_file()
+    run(program("promtool"), "check", "config", "--syntax-only", DEPLOY / "compose/prometheus.yaml")

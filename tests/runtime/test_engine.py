@@ -1,0 +1,144 @@
+"""The engine in this process, for faults that can't be brought about from outside."""
+
+import asyncio
+import threading
+import time
+from contextlib import closing
+
+import pytest
+
+from queuesight.calibration.methods import METHODS
+from queuesight.config.schema import Config
+from queuesight.runtime import engine as engine_module
+from queuesight.runtime.engine import Engine
+from queuesight.runtime.shards import Shard
+from queuesight.runtime.store import Store
+from queuesight.sources.mqtt import subscriber
+from queuesight.sources.prometheus.client import connect
+from queuesight.sources.prometheus.windows import follow
+from queuesight.sources.settings import MqttSettings, PrometheusSettings
+from queuesight.web.metrics import Exposition
+from tests.support.exporter import SIGNALS, history, queue_rates
+from tests.support.models import ONE_QUEUE, noisy_windows
+from tests.support.servers import Gauges, Prometheus
+
+WINDOWS = noisy_windows(ONE_QUEUE, [{}] * 25 + [{"api.demand": 0.03}] * 10, 0.01)
+
+
+def run(scenario, window=30, **service):
+    """Gives the scenario an engine with the services `a` and `b`."""
+    services = {name: {"model": ONE_QUEUE, "track": ["api.demand"], **service} for name in "ab"}
+
+    async def main():
+        config = Config.model_validate({"version": 1, "window": window, "services": services})
+        with closing(Store(None)) as store, closing(Engine(config, store, Shard())) as engine:
+            engine.load()
+            async with asyncio.timeout(60):
+                await scenario(engine)
+
+    asyncio.run(main())
+
+
+async def deliver(engine, service, windows):
+    for window in windows:
+        await engine.deliver(service, (), window, time.time())
+
+
+async def eventually(condition):
+    while not condition():  # noqa: ASYNC110
+        await asyncio.sleep(0.01)
+
+
+def gauge(engine, name, **labels):
+    return Gauges(Exposition(engine).render().decode()).get(name, **labels)
+
+
+def test_a_failure_in_one_service_touches_no_other():
+    async def scenario(engine):
+        engine.members["a"].monitor.step = lambda *_: {}["defect"]
+        await deliver(engine, "a", WINDOWS)
+        await deliver(engine, "b", WINDOWS)
+        await engine.idle()
+        assert gauge(engine, "windows_total", service="a", outcome="failed") == 35
+        assert gauge(engine, "windows_total", service="b", outcome="tracked") == 35
+
+    run(scenario)
+
+
+def test_a_slow_recalibration_delays_neither_another_service_nor_a_scrape_and_ends_with_its_budget(monkeypatch):
+    started, release = threading.Event(), threading.Event()
+
+    def endless(problem):
+        started.set()
+        release.wait(60)
+        while True:
+            problem.check_time()
+
+    async def scenario(engine):
+        await deliver(engine, "a", WINDOWS)
+        await eventually(started.is_set)
+        await deliver(engine, "b", WINDOWS[:25])
+        await eventually(lambda: gauge(engine, "windows_total", service="b") == 25)
+        assert gauge(engine, "windows_total", service="a") == 27
+        release.set()
+        await engine.idle()
+        assert gauge(engine, "recalibrations_total", service="a", outcome="failed") == 1
+
+    monkeypatch.setitem(METHODS, "least-squares", endless)
+    run(scenario, recalibration={"method": "least-squares", "budget": "200ms"})
+
+
+def test_a_full_queue_makes_the_source_wait(monkeypatch):
+    async def scenario(engine):
+        for window in WINDOWS:
+            await deliver(engine, "a", [window])
+            assert len(engine.members["a"].inbox) <= 3
+        await engine.idle()
+        assert gauge(engine, "windows_total", service="a") == 35
+
+    monkeypatch.setattr(engine_module, "MAX_QUEUED", 3)
+    run(scenario)
+
+
+def test_messages_past_the_limit_of_the_inbox_are_dropped_and_counted(broker, monkeypatch):
+    async def scenario(engine):
+        engine.deliver = lambda *_: asyncio.Event().wait()
+        settings = MqttSettings(url=broker.url)
+        task = asyncio.create_task(
+            subscriber.Subscriber("bus", settings, lambda: {"a": engine.config.schema_of("a")}, engine).run()
+        )
+        await eventually(lambda: gauge(engine, "source_up"))
+        await asyncio.to_thread(broker.publish, "queuesight/a", *({"time": i, "api.rate": 1} for i in range(20)))
+        await eventually(lambda: gauge(engine, "source_errors_total", cause="overflow") in (14, 15))
+        task.cancel()
+
+    monkeypatch.setattr(subscriber, "MAX_QUEUED", 5)
+    run(scenario)
+
+
+@pytest.mark.parametrize("step", [-1800, 1800])
+def test_the_prometheus_source_follows_a_step_of_the_clock(tmp_path, running, monkeypatch, step):
+    end, offset, real = time.time() - 7200, [0.0], time.time
+    server = running(Prometheus(tmp_path, history=history(queue_rates(20, 0.02, 'job="app"'), seconds=4200, end=end)))
+    offset[0] = end - 2000 - real()
+    monkeypatch.setattr(time, "time", lambda: real() + offset[0])
+
+    async def scenario(engine):
+        def caught_up():
+            return abs((gauge(engine, "last_window_timestamp_seconds", service="a") or 0) - time.time()) < 100
+
+        async with connect(PrometheusSettings(url=server.url, backfill=300)) as client:
+            task = asyncio.create_task(follow(client, "prom", "a", engine.config.schema_of("a"), engine))
+            await eventually(caught_up)
+            await engine.idle()
+            before = gauge(engine, "windows_total", service="a", outcome="tracked")
+            offset[0] += step
+            await eventually(caught_up)
+            task.cancel()
+        # Forward, the windows in between are fetched. Backward, it goes on from the new time.
+        assert gauge(engine, "windows_total", service="a", outcome="tracked") - before == pytest.approx(
+            max(step / 60, 1), abs=2
+        )
+        assert gauge(engine, "stale", service="a") == 0
+
+    run(scenario, 60, signals=SIGNALS)

@@ -13,7 +13,7 @@ from queuesight.model.network import CLOSED, DELAY, FCFS, Shape
 from queuesight.model.values import cut
 from queuesight.solver.curves import with_background
 from queuesight.solver.equilibrium import read_out
-from queuesight.solver.layout import NONE, Times, lay_out, no_times, propagate, route
+from queuesight.solver.layout import NONE, Times, lay_out, propagate, route
 
 MAX_OPERATIONS = 5e6
 MAX_USERS = 500  # the constants grow like e to this power
@@ -106,9 +106,10 @@ def refine(shape: Shape, row: Floats, measurements: Floats, times: Times) -> Non
             if copy == 0:
                 constants.append(timed)
 
-    flow, totals, latency = opened.flow, no_times(entries), np.zeros(entries)
+    flow, latency = opened.flow, np.zeros(entries)
+    latency_sum, cpu_sum = np.zeros(entries), np.zeros(entries)  # weighted by flow
     for e in range(entries):
-        totals.latency[e], totals.cpu[e] = flow[e] * times.latency[e], flow[e] * times.cpu[e]
+        latency_sum[e], cpu_sum[e] = flow[e] * times.latency[e], flow[e] * times.cpu[e]
     for k in range(len(fronts)):
         others = len(constants[0]) - 1 - strides[k]
         for e in range(entries - 1, -1, -1):
@@ -121,8 +122,8 @@ def refine(shape: Shape, row: Floats, measurements: Floats, times: Times) -> Non
                 latency[e] += values.calls[c] * latency[shape.callee[c]]
             exact = flows[k, e] * constants[0][others] / constants[0][-1]
             flow[e] += exact
-            totals.latency[e] += exact * latency[e]
-            totals.cpu[e] += exact * cpu
+            latency_sum[e] += exact * latency[e]
+            cpu_sum[e] += exact * cpu
     for e in range(entries):
-        times.latency[e], times.cpu[e] = totals.latency[e] / flow[e], totals.cpu[e] / flow[e]
+        times.latency[e], times.cpu[e] = latency_sum[e] / flow[e], cpu_sum[e] / flow[e]
     read_out(shape, values, flow, times, measurements)

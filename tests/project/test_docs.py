@@ -6,7 +6,7 @@ import pytest
 import yaml
 from pydantic import TypeAdapter
 
-from queuesight.analysis.drift import DriftSettings
+from queuesight.analysis.drift.settings import DriftSettings
 from queuesight.analysis.outlook import CapacitySettings
 from queuesight.analysis.recalibration import RecalibrationSettings
 from queuesight.analysis.screening import CAUSES

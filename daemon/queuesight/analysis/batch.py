@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from queuesight.analysis.screening import Memory, screen
+from queuesight.analysis.screening import LastReadings, screen
 from queuesight.calibration.problem import Problem
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
 from queuesight.model.guesses import first_guesses
-from queuesight.model.network import Network
+from queuesight.model.network import SIZES, Network
 
 MAX_WINDOWS = 20_000  # the latest
 MAX_REQUESTS = 1_000_000
@@ -27,10 +27,8 @@ def gather(
     faulty, signals = [], set[str]()
     for window in windows:
         # Rows may be separate experiments, so none is a spike beside the last; only sizes carry over.
-        screened = screen(network, window.values, Memory(sizes), seconds)
-        sizes = {
-            a: v for a, v in screened.memory.accepted.items() if a in network.addresses("cores", "replicas", "threads")
-        }
+        screened = screen(network, window.values, LastReadings(sizes), seconds)
+        sizes = {a: v for a, v in screened.last.accepted.items() if a in network.addresses(*SIZES)}
         faulty += [window.time] * any(cause != "nan" for cause in screened.rejected.values())
         kept.append(Window(window.time, sizes | screened.signals))
         signals |= screened.signals.keys()

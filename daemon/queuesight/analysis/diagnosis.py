@@ -34,10 +34,10 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float], mo
         return None
     if quantity == "utilization":
         return "looks like percent, and 0 to 1 is meant; add `scale: 0.01`" if value > 1.1 else None
-    capacity = size("cores") * size("replicas")
+    capacity = min(size("cores"), size("quota")) * size("replicas")
     if value > 1.1 * capacity:
         advice = "if it is percent, add `scale: 0.01`; else " * (value > 4 * capacity)
-        return f"more busy than the {capacity:g} cores there are; {advice}correct `cores` or `replicas`"
+        return f"more busy than the {capacity:g} cores there are; {advice}correct `cores`, `quota` or `replicas`"
     return None
 
 

@@ -1,21 +1,18 @@
 """What the tracked model says of now and of each horizon."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
-from queuesight.analysis import forecast
-from queuesight.analysis.capacity.headroom import Headroom, headroom
-from queuesight.analysis.capacity.limits import Limits
-from queuesight.analysis.capacity.replicas import ReplicaPlan, plan_replicas
+from queuesight.analysis.capacity.headroom import NO_HEADROOM, Headroom
+from queuesight.analysis.capacity.replicas import ReplicaPlan
+from queuesight.analysis.forecast import Forecaster, predict
 from queuesight.common.arrays import Floats
-from queuesight.common.settings import PositiveDuration, Settings, format_duration
-from queuesight.model.network import RANGES
-from queuesight.solver.solution import Solution, solve
-from queuesight.tracking.tracker import Belief, Tracker
+from queuesight.common.settings import PositiveDuration, Settings
+from queuesight.model.network import LOADS, RANGES, Network
+from queuesight.solver.solution import Solution, at_own_load
 
 
 class CapacitySettings(Settings):
@@ -28,47 +25,29 @@ class Horizon:
     load: dict[str, float]
     predicted: dict[str, float]
     stable: bool
-    replicas: dict[str, int] | None  # None while warming up, or if no number would meet the objectives
+    replicas: dict[str, int] | None  # None while warming up or unreliable, or if no number would meet the objectives
 
 
 @dataclass(frozen=True)
 class Outlook:
-    horizons: dict[str, Horizon]
-    headroom: Headroom
-    plans: dict[str, ReplicaPlan]
+    horizons: dict[str, Horizon] = field(default_factory=dict)
+    headroom: Headroom = NO_HEADROOM
+    highest_load: float | None = None  # seen, over the present
 
 
-def look_ahead(
-    tracker: Tracker,
-    belief: Belief,
-    inputs: Floats,
-    present: Solution,
-    forecaster: forecast.Forecaster,
-    window: float,
-    horizons: tuple[float, ...],
-    limits: Limits,
-    plans: Mapping[str, ReplicaPlan] | None,
-) -> Outlook:
-    """`plans` is the replica counts of the last window by horizon, or None to plan none yet."""
-    addresses = tracker.network.addresses("rate", "users")
-    places = tracker.network.places(addresses)
-    most = [RANGES[tracker.network.slots[address].quantity][1] for address in addresses]
-    views, planned, room = {}, {}, Headroom(None, None)
-    for seconds in (0.0, *horizons):
-        label = format_duration(seconds)
-        network, values = tracker.ahead(belief, inputs, round(seconds / window))
-        if seconds:
-            values[places] = np.minimum(forecast.predict(forecaster, seconds, window), most)
-        else:
-            room = headroom(network, values, present, limits)
-        solution = solve(network, values) if seconds else present
-        count = None if plans is None else plan_replicas(network, values, solution, limits, plans.get(label))
-        if count:
-            planned[label] = count
-        views[label] = Horizon(
-            load=dict(zip(addresses, values[places].tolist(), strict=True)),
-            predicted=network.named(solution.measurements),
-            stable=solution.stable,
-            replicas=dict(zip(network.processors, count.replicas, strict=True)) if count else None,
-        )
-    return Outlook(views, room, planned)
+def horizon_of(network: Network, values: Floats, solution: Solution, plan: ReplicaPlan | None) -> Horizon:
+    addresses = network.addresses(*LOADS)
+    return Horizon(
+        load=dict(zip(addresses, values[network.places(addresses)].tolist(), strict=True)),
+        predicted=network.named(solution.measurements),
+        stable=solution.stable,
+        replicas=dict(zip(network.processors, plan.replicas, strict=True)) if plan else None,
+    )
+
+
+def under_forecast(network: Network, values: Floats, forecaster: Forecaster, horizon: float, window: float) -> Floats:
+    """`values` with the load that is expected `horizon` seconds on."""
+    most = [RANGES[network.slots[address].quantity][1] for address in forecaster.loads]
+    values = values.copy()
+    values[network.places(forecaster.loads)] = np.minimum(predict(forecaster, horizon, window), most)
+    return at_own_load(network, values)

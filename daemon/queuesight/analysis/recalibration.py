@@ -77,6 +77,7 @@ def cool_down(time: float, settings: RecalibrationSettings, window: float) -> Sc
 def run(
     tracker: Tracker,
     belief: Belief,
+    untracked: Floats,
     schedule: Schedule,
     deviation: Mapping[str, float],
     requests: Sequence[Request],
@@ -85,7 +86,7 @@ def run(
 ) -> tuple[Belief, Event]:
     """Fit, and reseed the tracker if that explains the windows since the change better, or as well as can be."""
     current = tracker.estimate(belief)
-    network, values = tracker.ahead(belief, tracker.network.values)
+    network, values = tracker.ahead(belief, untracked)
 
     def misses(parameters: Floats, window: Window) -> dict[str, float]:
         """In standard deviations."""
@@ -140,7 +141,7 @@ def _fuse(tracker: Tracker, belief: Belief, before: Gaussian | None, fit: Estima
     if before is not None:
         clearly = (current.mean - before.mean) ** 2 > 9 * (current.covariance + before.covariance).diagonal()
         moved = clearly if clearly.any() else moved
-    freed = np.diag((moved * np.maximum(belief.reach, current.mean)) ** 2)
+    freed = np.diag((moved * np.maximum(belief.full_scale, current.mean)) ** 2)
     prior = Gaussian(current.mean, (before or current).covariance + freed)
     rows = np.eye(len(tracker.tracked))[[tracker.tracked.index(address) for address in fit.parameters]]
     posterior = kalman.update(prior, fit.values, fit.covariance, Tangent(prior.mean, rows @ prior.mean, rows)).posterior

@@ -15,15 +15,15 @@ FEW = 10.0  # added to those numbers, since small ones jump by chance
 
 
 @dataclass(frozen=True)
-class Memory:
+class LastReadings:
     accepted: dict[str, float] = field(default_factory=dict)  # the last good value of each signal
-    held: dict[str, float] = field(default_factory=dict)  # spikes in the last window, waiting for a second
+    unconfirmed: dict[str, float] = field(default_factory=dict)  # spikes in the last window, waiting for a second
 
 
 class Screened(NamedTuple):
     signals: dict[str, float]
     rejected: dict[str, str]  # address -> cause
-    memory: Memory
+    last: LastReadings
     load_suspect: bool  # then no measurement of the window can be interpreted
 
 
@@ -37,9 +37,11 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
         return None if quantity in ("rate", "users") else "zero"
     low, high = RANGES.get(quantity, (0, 1e9))
     if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
-        high = OVER_CAPACITY
-        for factor in ("cores", "replicas") if quantity == "busy" else ():
-            high *= known.get(f"{name}.{factor}", network.values[network.slots[f"{name}.{factor}"].place])
+        cores, quota, replicas = (
+            known.get(f"{name}.{size}", network.values[network.spans[size]][owner])
+            for size in ("cores", "quota", "replicas")
+        )
+        high = OVER_CAPACITY * (min(cores, quota) * replicas if quantity == "busy" else 1.0)
     return None if low <= value <= high else "impossible"
 
 
@@ -54,7 +56,7 @@ def _is_spike(quantity: str, before: float, after: float, seconds: float) -> boo
     return after > limit * before or before > limit * after
 
 
-def screen(network: Network, values: Mapping[str, float], memory: Memory, seconds: float) -> Screened:
+def screen(network: Network, values: Mapping[str, float], last: LastReadings, seconds: float) -> Screened:
     given = dict(values)
     for rate in network.addresses("rate"):  # an open entry that nothing calls completes what arrives
         throughput = rate.removesuffix("rate") + "throughput"
@@ -63,7 +65,7 @@ def screen(network: Network, values: Mapping[str, float], memory: Memory, second
             given[rate] = given.pop(throughput)
 
     signals: dict[str, float] = {}
-    rejected, held, accepted, suspect = {}, {}, dict(memory.accepted), False
+    rejected, unconfirmed, accepted, suspect = {}, {}, dict(last.accepted), False
     for kind in (INPUTS, MEASUREMENTS):  # inputs first: they say how much CPU is possible
         idle = kind is MEASUREMENTS and _idle(network, signals)
         for address, value in given.items():
@@ -74,17 +76,17 @@ def screen(network: Network, values: Mapping[str, float], memory: Memory, second
             if cause in ("nan", "zero") and kind is MEASUREMENTS and (idle or signals.get(f"{name}.rate") == 0):
                 continue  # no requests, so nothing to measure
             if cause is None and address in accepted and _is_spike(quantity, accepted[address], value, seconds):
-                confirmed = address in memory.held and (memory.held[address] > accepted[address]) == (
+                confirmed = address in last.unconfirmed and (last.unconfirmed[address] > accepted[address]) == (
                     value > accepted[address]
                 )
                 if not confirmed:
-                    cause, held[address] = "spike", value
+                    cause, unconfirmed[address] = "spike", value
             if cause is None:
                 signals[address] = accepted[address] = round(value) if quantity in ("replicas", "threads") else value
             else:
                 rejected[address] = cause
                 suspect |= cause == "spike" and quantity in ("rate", "users")
-    return Screened(signals, rejected, Memory(accepted, held), suspect)
+    return Screened(signals, rejected, LastReadings(accepted, unconfirmed), suspect)
 
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.analysis.capacity.headroom import headroom
+from queuesight.analysis.capacity.headroom import NO_HEADROOM, headroom
+from queuesight.analysis.capacity.interval import Uncertainty
 from queuesight.analysis.capacity.limits import Limits
 from queuesight.analysis.capacity.replicas import fewest_replicas
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError, quoted
 from queuesight.model.network import INPUTS, PARAMETERS, RANGES, Network, parse_value
-from queuesight.solver.solution import MAX_EFFORT, SATURATED, check_effort, resources, solve
+from queuesight.solver.solution import MAX_EFFORT, SATURATED, at_own_load, check_effort, resources, solve
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,13 @@ class Answer:
     predicted: dict[str, float]
     stable: bool
     headroom: float | None
+    headroom_low: float | None  # a 95% interval, where the model was learned from data
+    headroom_high: float | None
     bottleneck: str | None
     saturated: list[str]  # resources that open load asks too much of
     replicas: dict[str, int] | None  # the fewest that meet the objectives
     breakdown: dict[str, Breakdown]
+    unreliable: str | None  # why headroom and replicas are withheld
 
 
 def parse_changes(network: Network, assignments: Iterable[str]) -> dict[str, float]:
@@ -61,9 +65,13 @@ def scenario(
     return values
 
 
-def answer(network: Network, values: Floats, limits: Limits) -> Answer:
+def answer(
+    network: Network, values: Floats, limits: Limits, known: Uncertainty | None = None, unreliable: str | None = None
+) -> Answer:
+    values = at_own_load(network, values)
     solution = solve(network, values)
-    room, counts = headroom(network, values, solution, limits), fewest_replicas(network, values, solution, limits)
+    room = NO_HEADROOM if unreliable else headroom(network, values, solution, limits, known)
+    counts = None if unreliable else fewest_replicas(network, values, solution, limits)
     latency, thread_wait, on_cpu = solution.latency, solution.thread_wait, solution.cpu_time
     demand, delay = values[network.spans["demand"]], values[network.spans["delay"]]
     parts = [thread_wait, demand, on_cpu - demand, delay, latency - thread_wait - on_cpu - delay]
@@ -72,9 +80,14 @@ def answer(network: Network, values: Floats, limits: Limits) -> Answer:
         predicted={address: round(value, 10) for address, value in network.named(solution.measurements).items()},
         stable=solution.stable,
         headroom=room.factor,
+        headroom_low=room.low,
+        headroom_high=room.high,
+        unreliable=unreliable,
         bottleneck=room.bottleneck,
         saturated=[
-            name for name, offered in zip(resources(network), solution.offered, strict=True) if offered >= SATURATED
+            name
+            for name, offered in zip(resources(network, values), solution.offered, strict=True)
+            if offered >= SATURATED
         ],
         replicas=dict(zip(network.processors, counts, strict=True)) if counts else None,
         breakdown={entry: Breakdown(*row) for entry, row in zip(network.entries, each, strict=True)},

@@ -37,7 +37,7 @@ def busy_cores(problem: Problem) -> Floats:
 
 
 def capacities(problem: Problem) -> Floats:
-    return problem.inputs[:, problem.network.spans["cores"]] * problem.inputs[:, problem.network.spans["replicas"]]
+    return problem.network.capacity(problem.inputs)
 
 
 def tracked_of(problem: Problem, *quantities: str) -> tuple[str, ...]:

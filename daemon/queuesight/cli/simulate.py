@@ -35,6 +35,10 @@ def simulate(
         list[str] | None,
         typer.Option("--change", metavar="TIME:ADDRESS=VALUE", help="From then on, as in 30m:query.demand=20ms."),
     ] = None,
+    burst: Annotated[float, typer.Option(min=1, max=1000, help="How many requests arrive together, on average.")] = 1,
+    elasticity: Annotated[
+        float, typer.Option(min=-1, max=1, help="Demands go as the load to this power: -0.2 for economies of scale.")
+    ] = 0,
     seed: Annotated[int, typer.Option(min=0)] = 1,
     start: Annotated[str, typer.Option(help="When the recording begins.")] = "2026-01-01T00:00:00Z",
     service: ServiceName = None,
@@ -46,7 +50,9 @@ def simulate(
     from queuesight.analysis.what_if import scenario
     from queuesight.common.settings import parse_duration
     from queuesight.config.loading import load_config
+    from queuesight.model.network import SIZES
     from queuesight.simulator.simulation import simulate as run_simulation
+    from queuesight.simulator.simulation import with_elastic_demands
     from queuesight.sources.cells import Locale, parse_time
 
     config = load_config(config_file)
@@ -61,14 +67,15 @@ def simulate(
         raise InputError(f"that would be more than the limit of {MAX_LOGGED:,.0f} requests; shorten --duration")
 
     expect_numerics()
-    simulation = run_simulation(network, schedule, window, seed, log=requests)
+    schedule = with_elastic_demands(network, schedule, elasticity)
+    simulation = run_simulation(network, schedule, window, seed, burst=burst, log=requests)
     if requests:
         rows = [
             {"time": round(r.time, 6), "entry": r.entry, "latency": round(r.latency, 6)}
             for r in simulation.requests(begin)
         ]
     else:
-        usual = network.addresses("rate", "users", "cores", "replicas", "threads", "latency", "busy")
+        usual = network.addresses("rate", "users", *SIZES, "latency", "busy")
         windows = simulation.windows(begin, settings.signals or usual)
         rows = [{"time": _plain(w.time)} | {a: float(f"{v:.6g}") for a, v in w.values.items()} for w in windows]
     _write(rows, output)

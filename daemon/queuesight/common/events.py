@@ -7,13 +7,15 @@ from datetime import UTC, datetime
 @dataclass(frozen=True)
 class Event:
     time: float
-    kind: str  # baseline, drift, drift_cleared, drift_accepted, recalibration or restart
-    subject: str | None = None  # a parameter, or a processor's cost
+    kind: str  # `docs/api.md` lists them
+    subject: str | None = None  # a parameter, a processor's cost, or an entry's latency
     before: float | None = None
     after: float | None = None
     since: float | None = None
     outcome: str | None = None
     detail: str = ""
+    low: float | None = None  # a 95% interval of `after`
+    high: float | None = None
 
 
 def amount(address: str, value: float) -> str:
@@ -32,13 +34,21 @@ def moment(time: float) -> str:
 
 
 def describe(event: Event) -> str:
+    if event.kind == "set_aside":
+        where = f" ({event.subject})" if event.subject else ""
+        return f"set aside: {event.detail}{where}, since {moment(event.since or event.time)}"
     if event.subject is None or event.before is None or event.after is None:
         return event.detail
     before, after = amount(event.subject, event.before), amount(event.subject, event.after)
+    if event.kind == "drift_cleared" and event.detail:
+        return f"{event.subject} no longer alerts: {event.detail}"
     if event.kind == "drift_cleared":
         return f"{event.subject} is back at {after}, near its baseline of {before}"
     if event.kind == "drift_accepted":
         return f"{event.subject} has a new baseline of {after}, in place of {before}"
     verb, ratio = "rose" if event.after > event.before else "fell", event.after / event.before
     change = f" ({ratio - 1:+.0%})" if ratio < 100 else ""
-    return f"{event.subject} {verb} from {before} to {after}{change}, since {moment(event.since or event.time)}"
+    parts = [f"{event.subject} {verb} from {before} to {after}{change}, since {moment(event.since or event.time)}"]
+    if event.low is not None and event.high is not None:
+        parts.append(f"95% interval {amount(event.subject, event.low)} to {amount(event.subject, event.high)}")
+    return "; ".join(filter(None, [*parts, event.detail]))

@@ -5,7 +5,7 @@ vector and give a vector of measurements. An address, `name.quantity`, is a plac
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, get_args
@@ -20,13 +20,17 @@ from queuesight.model.schema import Discipline, Model
 
 PS, FCFS, DELAY = range(3)
 UNLOADED, OPEN, CLOSED = range(3)
+QUOTA_PERIOD = 0.1  # seconds: Linux gives a container its quota afresh this often
 
-INPUTS = ("cores", "replicas", "threads", "rate", "users")
+SIZES = ("cores", "quota", "replicas", "threads")
+LOADS = ("rate", "users")
+INPUTS = SIZES + LOADS
 PARAMETERS = ("background", "demand", "delay", "think", "calls")
 MEASUREMENTS = ("busy", "utilization", "busy_threads", "latency", "throughput")
 DURATIONS = ("demand", "delay", "think", "latency")
 RANGES = {
     "cores": (1e-3, schema.MAX_CORES),
+    "quota": (1e-3, schema.MAX_CORES),
     "replicas": (1, schema.MAX_REPLICAS),
     "threads": (1, schema.MAX_THREADS),
     "rate": (0, schema.MAX_RATE),
@@ -54,6 +58,7 @@ class Values(NamedTuple):
     cores: Floats
     replicas: Floats
     background: Floats
+    quota: Floats  # infinite where there is none
     threads: Floats
     rate: Floats
     users: Floats
@@ -61,6 +66,21 @@ class Values(NamedTuple):
     delay: Floats
     think: Floats
     calls: Floats
+
+
+class Habits(NamedTuple):
+    """The end of a vector of values: how each processor departs from the textbook. They are learned, never set.
+
+    All zeros is the textbook. At x requests a second for each replica, demands go as x^elasticity · e^(contention · x).
+    """
+
+    reference_rate: Floats  # the x at which the demands are as given; 0 if they don't depend on it
+    lowest_rate: Floats  # outside these two, demands stay as they are there
+    highest_rate: Floats
+    elasticity: Floats
+    contention: Floats
+    log_wait_factor: Floats  # multiplies the waits that Poisson arrivals would meet
+    companions: Floats  # how many others arrive together with a request
 
 
 class Slot(NamedTuple):
@@ -114,8 +134,32 @@ class Network:
     def with_load(self, values: Floats, factor: float) -> Floats:
         """`values` with every rate and population multiplied by `factor`."""
         scaled = values.copy()
-        scaled[self.spans["rate"].start : self.spans["users"].stop] *= factor
+        scaled[..., self.spans["rate"].start : self.spans["users"].stop] *= factor
         return scaled
+
+    def total_load(self, values: Floats) -> Floats:
+        """Requests a second and users, summed: a measure that grows in step with `with_load`."""
+        return np.asarray(values[..., self.spans["rate"].start : self.spans["users"].stop].sum(axis=-1))
+
+    def usable_cores(self, values: Floats) -> Floats:
+        """By processor, what one replica can keep busy in the long run."""
+        return np.minimum(values[..., self.spans["cores"]], values[..., self.spans["quota"]])
+
+    def capacity(self, values: Floats) -> Floats:
+        """The same, over all replicas."""
+        return self.usable_cores(values) * values[..., self.spans["replicas"]]
+
+    def cpu_signal(self, p: int, signals: Collection[str]) -> str | None:
+        """Which of `signals` measures processor p's CPU."""
+        name = self.processors[p]
+        return next((address for address in (f"{name}.busy", f"{name}.utilization") if address in signals), None)
+
+    def processor_of(self, address: str) -> int:
+        """Where the processor, task or entry of an address runs."""
+        _, quantity, owner, _ = self.slots[address]
+        if quantity in ("cores", "quota", "replicas", "background", "busy", "utilization"):
+            return owner
+        return int(self.shape.processor[owner] if quantity in ("threads", "busy_threads") else self.hosts[owner])
 
     def named(self, measurements: Floats) -> dict[str, float]:
         """A vector of measurements by address."""
@@ -149,19 +193,23 @@ def build_network(model: Model) -> Network:
     spans: dict[str, slice] = {}
 
     values: list[float] = []
-    sections: tuple[Mapping[str, object], ...] = (model.processors,) * 3 + (tasks,) + (entries,) * 5
+    sections: tuple[Mapping[str, object], ...] = (model.processors,) * 4 + (tasks,) + (entries,) * 5
     for quantity, section in zip(Values._fields, sections, strict=False):
         spans[quantity] = slice(len(values), len(values) + len(section))
         for owner, (name, element) in enumerate(section.items()):
             needs = {"rate": "rate", "users": "users", "think": "users"}.get(quantity)
             if needs is None or getattr(element, needs) is not None:
                 slots[f"{name}.{quantity}"] = Slot(name, quantity, owner, len(values))
-            values.append(getattr(element, quantity) or (math.inf if quantity == "threads" else 0))
-    spans["calls"] = slice(len(values), None)
+            values.append(getattr(element, quantity) or (math.inf if quantity in ("threads", "quota") else 0))
+    first_call = len(values)
     for owner, (name, entry) in enumerate(entries.items()):
         for target, count in entry.calls.items():
             slots[f"{name}.calls.{target}"] = Slot(name, "calls", owner, len(values))
             values.append(count)
+    spans["calls"] = slice(first_call, len(values))
+    for habit in Habits._fields:
+        spans[habit] = slice(len(values), len(values) + len(processor_names))
+        values += [0.0] * len(processor_names)
 
     start = 0
     owners = processor_names, processor_names, list(tasks), entry_names, entry_names

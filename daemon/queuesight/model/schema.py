@@ -22,9 +22,16 @@ Scv = Annotated[float, Field(ge=0, le=100)]
 
 class Processor(Settings):
     cores: float = Field(1, gt=0, le=MAX_CORES)
+    quota: float | None = Field(None, ge=1e-3, le=MAX_CORES)
     replicas: int = Field(1, ge=1, le=MAX_REPLICAS)
     background: float = Field(0, ge=0, le=MAX_CORES)
     discipline: Discipline = "ps"
+
+    @model_validator(mode="after")
+    def _quota_has_a_queue(self) -> Self:
+        if self.quota is not None and self.discipline == "delay":
+            raise SettingError(("quota",), "a processor that never queues can't have a quota")
+        return self
 
 
 class Entry(Settings):

@@ -1,24 +1,30 @@
 """One service's state, and all that may change it: a window, an acceptance, a new configuration or clock."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
-from queuesight.analysis import drift
-from queuesight.analysis.drift import Level
+from queuesight.analysis.drift.evidence import Recent
+from queuesight.analysis.drift.watch import Watch
+from queuesight.analysis.normal.history import refit_to
+from queuesight.analysis.overload import Overload
 from queuesight.analysis.recalibration import Schedule
+from queuesight.analysis.screening import LastReadings
+from queuesight.analysis.trust import Trust
+from queuesight.analysis.what_if import Answer, answer, scenario
 from queuesight.calibration.problem import never
 from queuesight.common.arrays import Floats
-from queuesight.common.errors import InputError, unknown
 from queuesight.common.events import Event
 from queuesight.common.window import Window
-from queuesight.model.network import Network
+from queuesight.model.network import SIZES, Network
+from queuesight.monitor.comparison import compare
+from queuesight.monitor.models import baseline_of, tracked_model, uncertainty_of
 from queuesight.monitor.report import Report, with_estimates
 from queuesight.monitor.service import Service
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages import levels_of
+from queuesight.monitor.stages import learning, watching
 from queuesight.monitor.state import NEVER, State
 from queuesight.monitor.step import step
-from queuesight.solver.solution import solve
+from queuesight.solver.solution import MAX_EFFORT
 
 
 class Monitor:
@@ -45,45 +51,56 @@ class Monitor:
 
     def model(self) -> tuple[Network, Floats]:
         """The model as it is now believed to be, under the latest inputs."""
+        return tracked_model(self.setup, self.state)
+
+    def normal_values(self) -> Floats | None:
+        """The model's values under the latest inputs, had nothing drifted."""
         state = self.state
-        inputs = self.setup.inputs(state)
-        return (self.network, inputs) if state.belief is None else self.setup.tracker(state).ahead(state.belief, inputs)
+        return None if state.memory.normal is None else baseline_of(self.setup, state, state.memory.normal).values
+
+    def what_if(self, assignments: Iterable[str], load: float, effort: float = MAX_EFFORT) -> tuple[Floats, Answer]:
+        """The values of a scenario, and the answer for them."""
+        state, assignments = self.state, list(assignments)
+        network, present = tracked_model(self.setup, state)
+        values = scenario(network, present, assignments, load, effort)
+        known = None
+        if state.belief is not None and state.informative:
+            known = uncertainty_of(self.setup, state, present)
+            known = known._replace(expected=scenario(network, known.expected, assignments, load, effort))
+        return values, answer(network, values, self.service.limits, known, state.trust.reason)
 
     def adopt(self, state: State) -> None:
         """Go on from the state of an earlier configuration, keeping all that still applies."""
+        network, history = self.network, refit_to(state.memory.history, self.network)
         queried = [address for address, signal in self.service.signals.items() if signal.query]
         # A size that was once reported must not override the new file. If it still is, it comes back.
-        kept = set(queried or self.network.slots).difference(self.network.addresses("cores", "replicas", "threads"))
-        accepted = {address: value for address, value in state.memory.accepted.items() if address in kept}
-        requests = tuple(request for request in state.requests if request.entry in self.network.entries)
-        memory = replace(state.memory, accepted=accepted, held={})
-        self.state = self.setup.choose_parameters(
-            replace(state, memory=memory, requests=requests, sliding=(), held={}), anew=True
+        kept = set(queried or network.slots).difference(network.addresses(*SIZES))
+        state = replace(
+            state,
+            last=LastReadings({address: value for address, value in state.last.accepted.items() if address in kept}),
+            requests=tuple(request for request in state.requests if request.entry in network.entries),
+            memory=replace(state.memory, history=history),
+            watch=replace(state.watch, recent=Recent()),
+            overload=Overload(),
+            trust=Trust(),
+            sliding=(),
+            plans={},
         )
+        state = self.setup.choose_parameters(state, anew=True)
+        self.state = learning.rebuild(self.setup, state) if state.memory.normal else state
 
     def rewind(self) -> None:
         """The clock has stepped back: take the next window whatever its time."""
-        self.state = replace(self.state, time=NEVER, schedule=Schedule(), requests=())
+        alerts = self.state.watch.alerts
+        self.state = replace(self.state, time=NEVER, schedule=Schedule(), requests=(), watch=Watch(alerts=alerts))
 
     def accept(self, subjects: Collection[str] = ()) -> list[Event]:
         """Make the present level of these subjects, or of all that are drifting, their baseline."""
-        state, levels = self.state, self._present_levels()
-        if state.drift is None or state.belief is None:
-            raise InputError(f"{self.name} is still warming up, and has no baseline")
-        for subject in subjects:
-            if subject not in levels:
-                raise InputError(unknown("parameter", subject, levels))
-        estimate = self.setup.tracker(state).estimate(state.belief)
-        accepted, events = drift.accept(state.drift, subjects or state.drift.active, levels, estimate, state.time)
-        self.state = replace(state, drift=accepted)
+        self.state, events = watching.accept(self.setup, self.state, subjects)
         return events
 
     def restate(self, report: Report) -> Report:
         """Bring a report up to date with a change that came between windows: a new baseline, or a new model."""
         if self.state.belief is None:
             return Report(report.time, self.name)
-        return with_estimates(report, self.state, self.setup.tracker(self.state), self._present_levels())
-
-    def _present_levels(self) -> dict[str, Level]:
-        network, values = self.model()
-        return levels_of(self.setup, self.state, values, solve(network, values))
+        return with_estimates(report, self.setup, self.state, compare(self.setup, self.state))

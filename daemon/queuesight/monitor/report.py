@@ -1,16 +1,15 @@
 """What the monitor says about one window. Its JSON form is a line of `replay --format jsonl`."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from pydantic import TypeAdapter
 
-from queuesight.analysis.drift import Level
-from queuesight.analysis.outlook import Horizon
+from queuesight.analysis.outlook import Horizon, Outlook
 from queuesight.common.events import Event
+from queuesight.monitor.comparison import Comparison
+from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
-from queuesight.tracking.tracker import Tracker
 
 IDENTIFIABLE = 0.15  # the largest relative standard deviation of an estimate that is worth acting on
 SOLVER_ERROR = 0.006  # added to every interval: no amount of data makes the model exact
@@ -36,13 +35,20 @@ class Report:
     recalibrated: bool = False
     modes: dict[str, float] = field(default_factory=dict)
     drift: list[str] = field(default_factory=list)
-    outcome: str = "empty"  # or tracked, idle, held, failed
+    outcome: str = "empty"  # or tracked, idle, overloaded, held, failed
     measured: dict[str, float] = field(default_factory=dict)  # the signals that passed screening
     rejected: dict[str, str] = field(default_factory=dict)  # the others, with the cause
     warming_up: bool = True
     drift_ratios: dict[str, float] = field(default_factory=dict)  # now over baseline, for all that can drift
     drift_since: dict[str, float] = field(default_factory=dict)
+    drift_evidence: dict[str, str] = field(default_factory=dict)  # a sentence for each that is drifting
+    drift_detectable: dict[str, float] = field(default_factory=dict)  # the least ratio that would now be found
+    trusted: bool = True
+    unreliable: str | None = None  # why it isn't, and the likely remedy
     headroom: float | None = None
+    headroom_low: float | None = None  # a 95% interval
+    headroom_high: float | None = None
+    highest_load: float | None = None  # seen, over the present
     bottleneck: str | None = None
     horizons: dict[str, Horizon] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
@@ -51,13 +57,27 @@ class Report:
 REPORT = TypeAdapter(Report)
 
 
-def with_estimates(report: Report, state: State, tracker: Tracker, levels: Mapping[str, Level] | None = None) -> Report:
+def with_outlook(report: Report, outlook: Outlook) -> Report:
+    room = outlook.headroom
+    return replace(
+        report,
+        headroom=room.factor,
+        headroom_low=room.low,
+        headroom_high=room.high,
+        highest_load=outlook.highest_load,
+        bottleneck=room.bottleneck,
+        horizons=outlook.horizons,
+    )
+
+
+def with_estimates(report: Report, setup: Setup, state: State, comparison: Comparison) -> Report:
     """Fill in what the state says of the parameters and their drift."""
     if state.belief is None:
         return report
-    estimate, drift = tracker.estimate(state.belief), state.drift
+    tracker, alerts = setup.tracker(state), state.watch.alerts
+    estimate = tracker.estimate(state.belief)
     overlap = max(len(state.sliding), 1)  # sliding windows show the filter each moment this many times
-    baselines = drift.baseline.mean.tolist() if drift else [None] * len(state.tracked)
+    baselines = [comparison.baselines.get(address) for address in state.tracked]
     values, variances, parameters = estimate.mean.tolist(), estimate.covariance.diagonal().tolist(), {}
     for address, value, variance, baseline in zip(state.tracked, values, variances, baselines, strict=True):
         error = math.sqrt(overlap * max(variance, 0) / value**2 + SOLVER_ERROR**2)
@@ -67,8 +87,12 @@ def with_estimates(report: Report, state: State, tracker: Tracker, levels: Mappi
         report,
         parameters=parameters,
         modes=tracker.mode_probabilities(state.belief),
-        warming_up=drift is None,
-        drift=drift.active if drift else [],
-        drift_since={subject: drift.watches[subject].since for subject in drift.active} if drift else {},
-        drift_ratios={subject: level.now / level.before for subject, level in (levels or {}).items()},
+        warming_up=state.memory.normal is None,
+        drift=list(alerts),
+        drift_since={subject: alert.since for subject, alert in alerts.items()},
+        drift_evidence={subject: alert.evidence for subject, alert in alerts.items()},
+        drift_ratios=comparison.ratios,
+        drift_detectable=comparison.detectable,
+        trusted=state.trust.reason is None,
+        unreliable=state.trust.reason,
     )

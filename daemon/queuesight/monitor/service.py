@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from queuesight.analysis.capacity.limits import Limits, limits_of
-from queuesight.analysis.drift import DriftSettings
+from queuesight.analysis.drift.settings import DriftSettings
 from queuesight.analysis.outlook import CapacitySettings
 from queuesight.analysis.recalibration import RecalibrationSettings
 from queuesight.common.errors import InputError, SettingError

@@ -1,12 +1,13 @@
-"""A service as one step sees it: its settings, and the tracker for what its signals determine."""
+"""A service's settings, and the models that a state makes of them."""
 
 from dataclasses import dataclass, replace
 
+from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.recalibration import Schedule
 from queuesight.common.arrays import Floats
 from queuesight.model.network import INPUTS, Network
 from queuesight.monitor.service import Service
-from queuesight.monitor.state import State, carry_over
+from queuesight.monitor.state import Memory, State, carry_over
 from queuesight.tracking.tracker import Tracker
 
 
@@ -26,16 +27,16 @@ class Setup:
     def inputs(self, state: State) -> Floats:
         """The model's values, with the last good reading of each input."""
         inputs, slots = self.network.values.copy(), self.network.slots
-        for address, value in state.memory.accepted.items():
+        for address, value in state.last.accepted.items():
             if slots[address].quantity in INPUTS:
                 inputs[slots[address].place] = value
         return inputs
 
     def choose_parameters(self, state: State, anew: bool = False) -> State:
         """Settle what to track: the configured parameters, or those that the signals so far can determine."""
-        tracked = self.service.parameters_for(frozenset(self.service.signals) | frozenset(state.memory.accepted))
+        tracked = self.service.parameters_for(frozenset(self.service.signals) | frozenset(state.last.accepted))
         if not tracked:
-            return replace(state, tracked=(), belief=None, drift=None, schedule=Schedule())
+            return replace(state, tracked=(), belief=None, memory=Memory(), watch=Watch(), schedule=Schedule())
         if tracked == state.tracked and not anew:
             return state
         return carry_over(state, self.service.tracker_of(tracked, self.seconds))

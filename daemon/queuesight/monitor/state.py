@@ -6,16 +6,29 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from queuesight.analysis.capacity.replicas import ReplicaPlan
-from queuesight.analysis.drift import Drift
+from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.forecast import Forecaster
+from queuesight.analysis.normal.history import History
+from queuesight.analysis.normal.normal import Normal
+from queuesight.analysis.overload import Overload
 from queuesight.analysis.recalibration import Schedule
-from queuesight.analysis.screening import Memory
+from queuesight.analysis.screening import LastReadings
+from queuesight.analysis.trust import Trust
 from queuesight.common.window import Request, Window
 from queuesight.tracking.imm import combine
 from queuesight.tracking.kalman import Gaussian
+from queuesight.tracking.noise import Noise
 from queuesight.tracking.tracker import Belief, Tracker
 
 NEVER = -1.0
+
+
+@dataclass(frozen=True)
+class Memory:
+    """The part that is large and seldom changes, and so is saved apart."""
+
+    history: History = field(default_factory=History)
+    normal: Normal | None = None  # None while warming up
 
 
 @dataclass(frozen=True)
@@ -23,14 +36,21 @@ class State:
     time: float = NEVER  # of the last window
     tracked: tuple[str, ...] = ()
     belief: Belief | None = None  # None until there is something to track
-    memory: Memory = field(default_factory=Memory)
+    reference_rates: tuple[float, ...] = ()  # by processor: the load at which the belief's demands hold
+    last: LastReadings = field(default_factory=LastReadings)
+    overload: Overload = field(default_factory=Overload)
     informative: int = 0  # windows with traffic so far
     sliding: tuple[Window, ...] = ()
     requests: tuple[Request, ...] = ()
     schedule: Schedule = field(default_factory=Schedule)
-    drift: Drift | None = None  # None while warming up
+    memory: Memory = field(default_factory=Memory)
+    white: Noise = field(default_factory=Noise)  # of the residuals from the normal
+    settling: int = 0  # windows that the memory still needs, after a change of model, before a new alert
+    watch: Watch = field(default_factory=Watch)
+    told: dict[str, float] = field(default_factory=dict)  # when each frequent kind of event last was
+    trust: Trust = field(default_factory=Trust)
     forecaster: Forecaster | None = None
-    held: dict[str, ReplicaPlan] = field(default_factory=dict)  # by horizon
+    plans: dict[str, ReplicaPlan] = field(default_factory=dict)  # by horizon
 
     def known(self) -> Belief:
         """The belief, for the stages that only run once there is one."""
@@ -38,35 +58,19 @@ class State:
         return self.belief
 
 
-STATE = TypeAdapter(State)
+STATE, MEMORY = TypeAdapter(State), TypeAdapter(Memory)
 
 
 def carry_over(state: State, tracker: Tracker) -> State:
-    """Fit a state to another tracker. Parameters that remain keep their estimate and baseline."""
+    """Fit a state to another tracker. Parameters that remain keep their estimate."""
     belief = tracker.start()
     if state.belief is None:
         return replace(state, tracked=tracker.tracked, belief=belief)
     new = [i for i, address in enumerate(tracker.tracked) if address in state.tracked]
     old = [state.tracked.index(tracker.tracked[i]) for i in new]
-
-    def merged(known: Gaussian, vagueness: float) -> Gaussian:
-        guess = tracker.estimate(belief)
-        mean, covariance = guess.mean.copy(), guess.covariance * vagueness**2
-        mean[new], covariance[np.ix_(new, new)] = known.mean[old], known.covariance[np.ix_(old, old)]
-        return Gaussian(mean, covariance)
-
-    full_scale = belief.reach.copy()
-    full_scale[new] = state.belief.reach[old]
-    # The baseline of a new parameter is a guess, and must agree with whatever it turns out to be.
-    subjects = {*tracker.tracked, *(f"{name}.cost" for name in tracker.network.processors)}
-    drift = state.drift and Drift(
-        merged(state.drift.baseline, 1e3), {s: watch for s, watch in state.drift.watches.items() if s in subjects}
-    )
-    bank = tracker.seed(merged(combine(state.belief.bank), 1.0))
-    return replace(
-        state,
-        tracked=tracker.tracked,
-        belief=Belief(bank, state.belief.noise, full_scale),
-        drift=drift,
-        schedule=Schedule(),
-    )
+    known, guess = combine(state.belief.bank), tracker.estimate(belief)
+    mean, covariance, full_scale = guess.mean.copy(), guess.covariance.copy(), belief.full_scale.copy()
+    mean[new], covariance[np.ix_(new, new)] = known.mean[old], known.covariance[np.ix_(old, old)]
+    full_scale[new] = state.belief.full_scale[old]
+    belief = Belief(tracker.seed(Gaussian(mean, covariance)), state.belief.noise, full_scale)
+    return replace(state, tracked=tracker.tracked, belief=belief, schedule=Schedule())

@@ -7,48 +7,45 @@ import numpy as np
 
 from queuesight.analysis.screening import Screened
 from queuesight.common.window import Window
-from queuesight.monitor import stages
-from queuesight.monitor.report import Report, with_estimates
+from queuesight.monitor.comparison import compare_alerts
+from queuesight.monitor.report import Report, with_estimates, with_outlook
 from queuesight.monitor.setup import Setup
+from queuesight.monitor.stages import filtering, learning, planning, watching
 from queuesight.monitor.state import State
 
 
 def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]) -> tuple[State, Report]:
     """A recalibration gives up once `expired()` is true."""
-    state, screened = stages.screen(setup, state, window)
+    state, screened = filtering.screen(setup, state, window)
+    report = Report(filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected)
     if state.belief is None:  # no signal so far determines a parameter
-        return state, _report(setup, state, screened)
+        return state, report
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return _loop(setup, state, screened, expired)
+            return _loop(setup, state, screened, report, expired)
     except (ArithmeticError, ValueError) as error:  # a singular matrix is a ValueError
-        state, event = stages.restart(setup, state, error)
-        return state, replace(_report(setup, state, screened), outcome="failed", events=[event])
+        state, event = filtering.restart(setup, state, error)
+        report = replace(report, outcome="failed", events=[event])
+        return state, with_estimates(report, setup, state, compare_alerts(state))
 
 
-def _loop(setup: Setup, state: State, screened: Screened, expired: Callable[[], bool]) -> tuple[State, Report]:
-    state, tracked = stages.track(setup, state, screened)
-    state, refits = stages.recalibrate(setup, state, tracked, expired)
-    state, present = stages.solve_present(setup, state, screened, tracked)
-    state, changes = stages.watch(setup, state, present)
-    state, outlook = stages.look_ahead(setup, state, present, tracked)
+def _loop(
+    setup: Setup, state: State, screened: Screened, report: Report, expired: Callable[[], bool]
+) -> tuple[State, Report]:
+    state, overloads = filtering.spot_overload(setup, state, screened)
+    state = filtering.follow_load(setup, state)
+    state, tracked = filtering.track(setup, state, screened)
+    state, refits = filtering.recalibrate(setup, state, tracked, expired)
+    state, present = filtering.solve_present(setup, state, screened, tracked)
+    state, comparison, changes = watching.watch(setup, state, present, tracked, screened.signals)
+    state, milestones = learning.remember(setup, state, present, tracked, screened.signals)
+    state, verdicts = planning.judge_trust(setup, state, screened, tracked, present)
+    state, outlook = planning.look_ahead(setup, state, present, tracked)
     return state, replace(
-        _report(setup, state, screened, present),
+        with_outlook(with_estimates(report, setup, state, comparison), outlook),
         predicted=tracked.gaps.predicted,
         mpard=tracked.gaps.mpard,
         recalibrated=any(event.outcome == "accepted" for event in refits),
         outcome=present.outcome,
-        headroom=outlook.headroom.factor,
-        bottleneck=outlook.headroom.bottleneck,
-        horizons=outlook.horizons,
-        events=refits + changes,
-    )
-
-
-def _report(setup: Setup, state: State, screened: Screened, present: stages.Present | None = None) -> Report:
-    report = Report(stages.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected)
-    return (
-        with_estimates(report, state, setup.tracker(state), present.levels if present else {})
-        if state.belief
-        else report
+        events=overloads + refits + changes + milestones + verdicts,
     )

@@ -3,6 +3,9 @@
 A job is one request from outside, with a stack of the entries it is in. An entry takes a thread, waits out its
 delay, and then alternates slices of CPU with calls: after each slice it calls with probability y / (1 + y), where y
 is its mean number of calls, and otherwise returns.
+
+Open arrivals come in batches of a geometric size, with the mean `burst`. A replica that has spent its quota stops
+until the next period, as under Linux's bandwidth control.
 """
 
 import heapq
@@ -11,18 +14,18 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats, kernel
-from queuesight.model.network import CLOSED, DELAY, FCFS, OPEN, Shape
+from queuesight.model.network import CLOSED, DELAY, FCFS, OPEN, QUOTA_PERIOD, Shape
 from queuesight.model.values import cut
 
 MAX_JOBS = 200_000
 
 # What happens next: the first five to a job, the others to a processor or an entry.
-ENTER, START, SLICE, AFTER_SLICE, REST, CPU_DONE, ARRIVAL, BACKGROUND = range(8)
+ENTER, START, SLICE, AFTER_SLICE, REST, CPU_DONE, ARRIVAL, BACKGROUND, QUOTA_SPENT, NEW_PERIOD = range(10)
 
 
 @kernel
 def run_events(
-    shape: Shape, schedule: Floats, window: float, rng: np.random.Generator, log: bool
+    shape: Shape, schedule: Floats, window: float, burst: float, rng: np.random.Generator, log: bool
 ) -> tuple[int, Floats, Floats, Floats, Floats, Floats, Floats]:
     """Returns the number of windows finished; then by window the CPU seconds of each processor, the thread seconds of
     each task, and the summed latency, completions and arrivals of each entry; and the request log."""
@@ -34,8 +37,9 @@ def run_events(
         np.zeros((windows, entries)),
     )
     logged = [0.0][:0]
-    width = 1
+    width, least_quota = 1, np.full(processors, math.inf)
     for w in range(windows):
+        least_quota = np.minimum(least_quota, cut(shape, schedule[w]).quota)
         width = max(width, int(cut(shape, schedule[w]).replicas.max()))
 
     # A station is a replica of a processor (the first `cpus`) or of a task's thread pool.
@@ -43,6 +47,7 @@ def run_events(
     serving, since = np.zeros(stations, np.int64), np.zeros(stations)
     head, tail = np.full(stations, -1), np.full(stations, -1)
     attained, version = np.zeros(cpus), np.zeros(cpus, np.int64)  # service that a job present all along would have had
+    allowance = np.full(cpus, math.inf)  # CPU seconds left in this period
     finishing = [[(0.0, 0)][:0] for _ in range(cpus)]
 
     # Frames link a job's stack: each has an entry, a replica, a start and its caller's frame.
@@ -66,6 +71,8 @@ def run_events(
 
     def speed(cpu: int) -> float:
         p = cpu // width
+        if allowance[cpu] <= 0:
+            return 0.0
         return 1.0 if shape.discipline[p] == DELAY else min(1.0, values.cores[p] / max(serving[cpu], 1))
 
     def account(station: int) -> None:
@@ -74,6 +81,7 @@ def run_events(
         if station < cpus:
             elapsed *= speed(station)
             attained[station] += elapsed
+            allowance[station] -= elapsed * serving[station]
             busy[w, station // width] += elapsed * serving[station]
         else:
             thread_time[w, station // width - processors] += elapsed * serving[station]
@@ -87,13 +95,16 @@ def run_events(
         tail[station] = frame
 
     changed = [0][:0]  # stations whose queue or servers changed at this instant
+    for p in range(processors):
+        if least_quota[p] < math.inf:
+            heapq.heappush(events, (0.0, NEW_PERIOD, p, 0))
     for w in range(windows):
         values = cut(shape, schedule[w])
         for station in range(stations):
             changed.append(station)
         for e in range(entries):
             if shape.load[e] == OPEN and values.rate[e] > 0:
-                heapq.heappush(events, (now + rng.exponential(1 / values.rate[e]), ARRIVAL, e, w))
+                heapq.heappush(events, (now + rng.exponential(burst / values.rate[e]), ARRIVAL, e, w))
             while shape.load[e] == CLOSED and population[e] < round(values.users[e]):
                 population[e] += 1
                 ready.append((REST, new_frame(e, -1)))
@@ -128,8 +139,13 @@ def run_events(
                         ready.append((START, frame))
                 if station < cpus and serving[station]:
                     version[station] += 1
-                    left = max(finishing[station][0][0] - attained[station], 0.0) / speed(station)
-                    heapq.heappush(events, (now + left, CPU_DONE, station, version[station]))
+                    left = max(finishing[station][0][0] - attained[station], 0.0)
+                    allowed = allowance[station] / serving[station]
+                    if allowed > 0:
+                        due = now + min(left, allowed) / speed(station)
+                        heapq.heappush(
+                            events, (due, CPU_DONE if left <= allowed else QUOTA_SPENT, station, version[station])
+                        )
                 continue
             if ready:
                 step, subject = ready.pop()
@@ -150,11 +166,24 @@ def run_events(
                     else:
                         ready.append((AFTER_SLICE, frame))
                 continue
+            if step == QUOTA_SPENT:
+                if stamp == version[subject]:
+                    account(subject)
+                    allowance[subject] = 0.0
+                continue
+            if step == NEW_PERIOD:
+                for cpu in range(subject * width, (subject + 1) * width):
+                    account(cpu)
+                    allowance[cpu] = values.quota[subject] * QUOTA_PERIOD
+                    changed.append(cpu)
+                heapq.heappush(events, (now + QUOTA_PERIOD, NEW_PERIOD, subject, 0))
+                continue
             if step == ARRIVAL:
                 if stamp == w:
-                    arrived[w, subject] += 1
-                    ready.append((ENTER, new_frame(subject, -1)))
-                    heapq.heappush(events, (now + rng.exponential(1 / values.rate[subject]), ARRIVAL, subject, w))
+                    for _ in range(rng.geometric(1 / burst) if burst > 1 else 1):
+                        arrived[w, subject] += 1
+                        ready.append((ENTER, new_frame(subject, -1)))
+                    heapq.heappush(events, (now + rng.exponential(burst / values.rate[subject]), ARRIVAL, subject, w))
                 continue
             if step == BACKGROUND:
                 if stamp == w:

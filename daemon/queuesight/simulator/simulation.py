@@ -8,7 +8,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
-from queuesight.model.network import Network
+from queuesight.model.network import SIZES, Network
 from queuesight.simulator.event_loop import MAX_JOBS, run_events
 
 
@@ -28,7 +28,7 @@ class Simulation:
         inputs[:, network.spans["rate"]] = self.arrivals
         shown = list(network.addresses("rate")) + [
             address
-            for address in network.addresses("users", "cores", "replicas", "threads")
+            for address in network.addresses("users", *SIZES)
             if np.any(inputs[:, network.slots[address].place] != network.values[network.slots[address].place])
         ]
         windows = []
@@ -42,21 +42,40 @@ class Simulation:
         return [Request(start + time, self.network.entries[int(e)], latency) for time, e, latency in self.log.tolist()]
 
 
+def with_elastic_demands(network: Network, schedule: Floats, elasticity: float) -> Floats:
+    """`schedule` with demands that go as the load for each replica, over the model's own, to this power."""
+    replicas, own = network.spans["replicas"], network.values
+    load = np.maximum(network.total_load(schedule), 1e-9) / max(float(network.total_load(own)), 1e-9)
+    per_replica = load[:, None] * own[replicas] / schedule[:, replicas]
+    elastic = schedule.copy()
+    elastic[:, network.spans["demand"]] *= per_replica[:, network.hosts] ** elasticity
+    return elastic
+
+
 def simulate(
-    network: Network, schedule: Floats, window: float, seed: int, *, log: bool = False, warm_up: int = 1
+    network: Network,
+    schedule: Floats,
+    window: float,
+    seed: int,
+    *,
+    burst: float = 1.0,
+    log: bool = False,
+    warm_up: int = 1,
 ) -> Simulation:
-    """Run one window for each row of values in `schedule`, after `warm_up` unreported ones like the first."""
+    """Run one window for each row of values in `schedule`, after `warm_up` unreported ones like the first.
+
+    Open requests arrive in batches of `burst` on average.
+    """
     rows = np.vstack([schedule[:1]] * warm_up + [schedule])
-    spans = network.spans
     done, busy, threads, waited, completed, arrived, requests = run_events(
-        network.shape, rows, float(window), np.random.default_rng(seed), log
+        network.shape, rows, float(window), float(burst), np.random.default_rng(seed), log
     )
     if done < len(rows):
         raise InputError(
             f"more than {MAX_JOBS:,} requests were waiting after {max(done + 1 - warm_up, 0) * window:g} s: "
             "the model is overloaded; lower its load or add capacity"
         )
-    capacity = rows[:, spans["cores"]] * rows[:, spans["replicas"]]
+    capacity = network.capacity(rows)
     latency = np.divide(waited, completed, out=np.full_like(waited, np.nan), where=completed > 0)
     measurements = np.hstack([busy / window, busy / window / capacity, threads / window, latency, completed / window])
     requests[:, 0] -= warm_up * window

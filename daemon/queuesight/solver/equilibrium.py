@@ -6,12 +6,14 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, inner, kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, OPEN, Shape, Values
-from queuesight.model.values import cut
+from queuesight.model.values import cut, cut_habits
 from queuesight.solver.corrections import exclude_self, find_variability
 from queuesight.solver.curves import KNEE
 from queuesight.solver.groups import Tables, Variability
+from queuesight.solver.habits import reshape_waits
 from queuesight.solver.layers import entry_times, sweep
 from queuesight.solver.layout import Layout, Times, Traffic, lay_out, route
+from queuesight.solver.quota import usable_cores
 
 TOLERANCE = 1e-8  # on log throughput: far below the step of a numerical derivative
 MAX_PASSES = 80
@@ -23,14 +25,14 @@ def _busy(traffic: Traffic, processors: int) -> Floats:
 
 
 @leaf
-def _throttle(
+def _limit_load(
     shape: Shape, values: Values, busy: Floats, fixed: Floats, limit: float, kind: int, outside: Floats
 ) -> bool:
     """Scale one kind of load until no processor is utilised past `limit`. Other work keeps `fixed` cores busy."""
     factor = 1.0
     for p in range(len(busy)):
-        if shape.discipline[p] != DELAY and busy[p] > max(limit * values.cores[p], fixed[p] * (1 + 1e-9)):
-            factor = min(factor, max((limit * values.cores[p] - fixed[p]) / (busy[p] - fixed[p]), 1e-6))
+        if shape.discipline[p] != DELAY and busy[p] > max(limit * usable_cores(values, p), fixed[p] * (1 + 1e-9)):
+            factor = min(factor, max((limit * usable_cores(values, p) - fixed[p]) / (busy[p] - fixed[p]), 1e-6))
     for e in range(len(outside)):
         if shape.load[e] == kind:
             outside[e] *= factor
@@ -53,7 +55,7 @@ def _settle(
     passes, last_size, retreats = 0, math.inf, 0
     while True:
         traffic = route(shape, values, layout, outside)
-        if n and _throttle(shape, values, _busy(traffic, len(fixed)), fixed, 1.02, CLOSED, outside):
+        if n and _limit_load(shape, values, _busy(traffic, len(fixed)), fixed, 1.02, CLOSED, outside):
             traffic = route(shape, values, layout, outside)
             for i, e in enumerate(classes):
                 step[i] = math.log(outside[e] / last[i]) if passes else 0.0
@@ -110,7 +112,10 @@ def _overload(shape: Shape, values: Values, asked: Floats, times: Times) -> None
         p = shape.processor[shape.task[e]]
         if shape.discipline[p] != DELAY:
             added[e] = (
-                values.demand[e] / values.cores[p] * max(asked[p] / values.cores[p] - KNEE, 0.0) / (1 - KNEE) ** 2
+                values.demand[e]
+                / usable_cores(values, p)
+                * max(asked[p] / usable_cores(values, p) - KNEE, 0.0)
+                / (1 - KNEE) ** 2
             )
         times.cpu[e] += added[e]
         for c in range(shape.first_call[e], shape.first_call[e + 1]):
@@ -136,7 +141,7 @@ def read_out(shape: Shape, values: Values, flow: Floats, times: Times, out: Floa
         out[throughput + e] = flow[e]
     for p in range(processors):
         out[p] += values.background[p] * values.replicas[p]
-        out[utilization + p] = out[p] / (values.cores[p] * values.replicas[p])
+        out[utilization + p] = out[p] / (usable_cores(values, p) * values.replicas[p])
 
 
 @leaf
@@ -147,7 +152,7 @@ def _utilizations(shape: Shape, values: Values, tables: Tables, traffic: Traffic
             m = tables.layout.servers[s]
             out[s] = traffic.load[s] * tables.curve[s, m] / (m + 1)
         elif shape.discipline[s] != DELAY:
-            out[s] = traffic.load[s] * traffic.size[s] / values.cores[s]
+            out[s] = traffic.load[s] * traffic.size[s] / usable_cores(values, s)
 
 
 @kernel
@@ -163,21 +168,19 @@ def solve_rows(
         opened = route(shape, values, layout, outside)
         asked = _busy(opened, processors)
         # Past a processor's knee the model is solved at the knee, and `_overload` goes on from there.
-        overloaded = _throttle(shape, values, asked, values.background, KNEE, OPEN, outside)
+        overloaded = _limit_load(shape, values, asked, values.background, KNEE, OPEN, outside)
         fixed = _busy(route(shape, values, layout, outside), processors) if overloaded else asked
         for e in range(entries):
             if shape.load[e] == CLOSED:
                 outside[e] = values.users[e] / (values.think[e] + layout.unloaded[e])
 
-        variability, studied = (
-            Variability(np.zeros((tasks + 2, processors + tasks)), np.zeros(processors + tasks)),
-            False,
-        )
+        variability = Variability(np.zeros((tasks + 2, processors + tasks)), np.zeros(processors + tasks))
+        corrected = False
         while True:
             tables, times = _settle(shape, values, layout, variability, outside, fixed)
-            if studied:
+            if corrected:
                 break
-            variability, studied = find_variability(shape, values, tables, times), True
+            variability, corrected = find_variability(shape, values, tables, times), True
             if not variability.queued_share.any():
                 break
 
@@ -187,6 +190,9 @@ def solve_rows(
             for e in range(entries):
                 outside[e] = max(outside[e], values.rate[e])
             flow = route(shape, values, layout, outside).flow
+        habits = cut_habits(shape, rows[row])
+        if habits.log_wait_factor.any() or habits.companions.any():
+            reshape_waits(shape, values, habits, asked, times)
         read_out(shape, values, flow, times, measurements[row])
         for e in range(entries):
             thread_wait[row, e], cpu[row, e] = times.thread_wait[e], times.cpu[e]

@@ -18,6 +18,7 @@ from queuesight.solver.groups import (
     find_work,
 )
 from queuesight.solver.layout import EPSILON, NONE, Layout, Times, Traffic, cpu_visits, no_times
+from queuesight.solver.quota import effective_cores
 
 
 @inner
@@ -48,8 +49,9 @@ def sweep(shape: Shape, values: Values, layout: Layout, traffic: Traffic, variab
         cycle=np.zeros(1),
     )
     for p in range(processors):
+        cores = effective_cores(shape, values, traffic, p)
         for j in range(layout.servers[p] + 1):
-            tables.curve[p, j] = max(1.0, (j + 1) / values.cores[p]) * traffic.size[p]
+            tables.curve[p, j] = max(1.0, (j + 1) / cores) * traffic.size[p]
 
     works, cycles = [np.zeros(0)] * tasks, [np.zeros((0, 0))] * tasks
     below = Below(np.zeros((tasks, processors)), np.zeros(tasks))

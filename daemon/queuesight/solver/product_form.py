@@ -70,6 +70,8 @@ def refine(shape: Shape, row: Floats, measurements: Floats, times: Times) -> Non
         hosted[shape.processor[shape.task[e]]] += 1 if shape.scv[e] == 1 else 2
     for p in range(processors):
         servers += (layout.servers[p] + 1) * values.replicas[p]
+        if values.quota[p] < values.cores[p]:
+            return
         if shape.discipline[p] == FCFS and hosted[p] > 1:
             return  # only one exponential service time for all classes keeps the product form
     if layout.limited.any() or users.sum() > MAX_USERS or states * len(users) * servers * processors > MAX_OPERATIONS:

@@ -1,9 +1,12 @@
 """What follows from how the solver's measurements respond to parameters and to load."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import Network
+from queuesight.solver.solution import solve
 
 STEP = 1e-3  # of a numerical derivative, relative
 MIN_REQUESTS = 0.5  # a mean over fewer expected requests than this says nothing
@@ -39,3 +42,21 @@ def sampling_variance(network: Network, values: Floats, means: Floats, busier: F
     threads = counted(np.bincount(network.shape.task, requests).astype(float)) + queueing[spans["busy_threads"]]
     each = counted(requests)
     return np.concatenate([cpu, cpu, threads, each + queueing[spans["latency"]], each]) + MODEL_ERROR**2
+
+
+class Expected(NamedTuple):
+    """By row of values, and signal."""
+
+    logs: Floats
+    deviation: Floats  # of that logarithm, from sampling
+    slope: Floats  # d log signal / d log load
+
+
+def expect(network: Network, rows: Floats, places: Ints, seconds: Floats) -> Expected:
+    """The measurements at `places`, for each row of values, in a window of so many `seconds`."""
+    both = solve(network, np.vstack([rows, network.with_load(rows, 1 + STEP)])).measurements + 1e-30
+    means, busier = both[: len(rows)], both[len(rows) :]
+    variance = np.empty_like(means)
+    for i, row in enumerate(rows):
+        variance[i] = sampling_variance(network, row, means[i], busier[i], seconds[i])
+    return Expected(np.log(means[:, places]), np.sqrt(variance[:, places]), np.log(busier / means)[:, places] / STEP)

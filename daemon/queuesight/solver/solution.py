@@ -8,9 +8,11 @@ from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
 from queuesight.solver.equilibrium import solve_rows
+from queuesight.solver.habits import rescale_demands
 from queuesight.solver.layout import Times
 from queuesight.solver.product_form import refine
 
+CLOSED_ROUNDS = 3  # users' throughput and the demands depend on each other, but weakly
 SATURATED = 1 - 1e-9
 MAX_EFFORT = 5e9  # multiplications in one pass over a model
 
@@ -39,9 +41,11 @@ class Solution:
         return np.maximum(self.offered, self.carried)
 
 
-def resources(network: Network) -> tuple[str, ...]:
+def resources(network: Network, values: Floats) -> tuple[str, ...]:
     """The address that sets the capacity of each resource, in the order of `Solution.offered`."""
-    return network.addresses("cores", "threads")
+    limited = values[network.spans["quota"]] <= values[network.spans["cores"]]
+    processors = (f"{name}.{'quota' if limited[p] else 'cores'}" for p, name in enumerate(network.processors))
+    return (*processors, *network.addresses("threads"))
 
 
 def effort_of(network: Network, values: Floats) -> float:
@@ -64,6 +68,30 @@ def check_effort(network: Network, values: Floats, limit: float) -> None:
 
 def solve(network: Network, values: Floats) -> Solution:
     """Solve one vector of values, or each row of a matrix."""
+    return _solve_as_given(network, at_own_load(network, values))
+
+
+def at_own_load(network: Network, values: Floats) -> Floats:
+    """The same model, with the demands that hold at its own load."""
+    if not values[..., network.spans["reference_rate"]].any():
+        return values
+    rows = np.array(values, order="C", ndmin=2)
+    throughput = rows[:, network.spans["rate"]].copy()
+    for _ in range(CLOSED_ROUNDS if network.closed_classes else 1):
+        if network.closed_classes:
+            throughput[:] = _solve_as_given(network, rows).measurements[:, network.spans["throughput"]]
+        rescale_demands(network.shape, rows, throughput)
+    return rows.reshape(values.shape)
+
+
+def rates_per_replica(network: Network, values: Floats, solution: Solution) -> Floats:
+    """By processor: the load on which its demands depend."""
+    hosted = network.hosts[:, None] == np.arange(len(network.processors))
+    flow: Floats = solution.measurements[..., network.spans["throughput"]] @ hosted
+    return flow / values[..., network.spans["replicas"]]
+
+
+def _solve_as_given(network: Network, values: Floats) -> Solution:
     rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
     measurements = np.empty((len(rows), network.spans["throughput"].stop))
     latency = measurements[:, network.spans["latency"]]

@@ -24,8 +24,7 @@ _UNITS = {
     "latency": _TIMES,
     "utilization": {"%": 0.01},
     "busy": {"%": 0.01, "m": 1e-3, "core": 1.0, "cores": 1.0},
-    "cores": {"m": 1e-3, "core": 1.0, "cores": 1.0},
-}
+} | {quantity: {"m": 1e-3, "core": 1.0, "cores": 1.0} for quantity in ("cores", "quota")}
 LATEST = 1e11  # Unix seconds; a larger number is milliseconds
 
 

@@ -47,6 +47,7 @@ class Modes:
     noisy: int | None = None  # distrusts the whole window
     mismatch: int | None = None  # distrusts the model's latencies, and goes by the other signals
     wide_jump: int | None = None  # allows a change as large as the window suggests
+    back_to_normal: int | None = None  # returns to what the long memory expects
 
     @property
     def size(self) -> int:
@@ -152,13 +153,14 @@ def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Mod
         ("mismatch", 3 * MOVING * every, 0.0002, 0.8),
         ("wide_jump", JUMP * every, 0.002, 0.2),
         *(("jump", STEADY + JUMP * single, 0.02 / len(singles), 0.2) for single in singles),
+        ("back_to_normal", STEADY * every, 0.03, 0.03),
         strict=True,
     )
     switching = np.tile(entering, (len(kinds), 1))
     np.fill_diagonal(switching, staying)
     switching[:, 0] = 1 - switching.sum(axis=1)
     return Modes(
-        names=tuple("jump" if kind == "wide_jump" else kind for kind in kinds),
+        names=tuple({"wide_jump": "jump", "back_to_normal": "steady"}.get(kind, kind) for kind in kinds),
         steps=np.array(steps),
         trending=np.zeros(len(kinds), np.bool_),
         trend_steps=np.zeros(len(kinds)),
@@ -170,4 +172,5 @@ def _default_modes(network: Network, parameters: int, fixed_noise: float) -> Mod
         noisy=kinds.index("noisy"),
         mismatch=kinds.index("mismatch"),
         wide_jump=kinds.index("wide_jump"),
+        back_to_normal=kinds.index("back_to_normal"),
     )

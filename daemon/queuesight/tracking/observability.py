@@ -64,7 +64,7 @@ def choose(network: Network, signals: Collection[str]) -> list[str]:
     """What to track when the configuration doesn't say."""
     if not any(address in signals for address in network.addresses(*MEASUREMENTS)):
         return []
-    watched = [f"{p}.busy" in signals or f"{p}.utilization" in signals for p in network.processors]
+    watched = [network.cpu_signal(p, signals) is not None for p in range(len(network.processors))]
     on_watched = [entry for entry, host in zip(network.entries, network.hosts, strict=True) if watched[host]]
     # Demands that only a sum reveals are all tracked, or a change in any would be blamed on the first.
     chosen = [f"{entry}.demand" for entry in on_watched]

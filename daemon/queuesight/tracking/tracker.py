@@ -38,7 +38,14 @@ class Belief:
 
     bank: Bank
     noise: Noise
-    reach: Stored  # by parameter, its full scale; 0 until it has shown in some signal
+    full_scale: Stored  # by parameter: the size at which it would make up all of some signal; 0 until it shows in one
+
+
+class Anchor(NamedTuple):
+    """What the long memory expects of some of the parameters."""
+
+    rows: Ints  # of the tracked
+    estimate: Gaussian
 
 
 class Step(NamedTuple):
@@ -83,14 +90,15 @@ class Tracker:
 
     def recover(self, belief: Belief) -> Belief:
         """Keep the estimates, but none of the matrices, in which a loss of numerical health may be hiding."""
-        mean = self._mean(belief.bank)
+        mean = self.mean(belief.bank)
         mean = np.where(np.isfinite(mean), mean, self.guesses)
-        return Belief(self.seed(Gaussian(mean, np.diag((mean / 2) ** 2))), Noise(), np.nan_to_num(belief.reach))
+        return Belief(self.seed(Gaussian(mean, np.diag((mean / 2) ** 2))), Noise(), np.nan_to_num(belief.full_scale))
 
-    def knowledge(self, belief: Belief) -> Gaussian:
-        """The estimate, in which a parameter that no signal has shown yet could be anything."""
-        estimate = self.estimate(belief)
-        return Gaussian(estimate.mean, estimate.covariance + np.diag((1e3 * estimate.mean * (belief.reach == 0)) ** 2))
+    def rescale(self, belief: Belief, factors: Floats) -> Belief:
+        """Multiply the parameters by known factors."""
+        states, every = belief.bank.states, np.append(factors, np.ones(self.modes.size - len(factors)))
+        scaled = Gaussian(states.mean * every, states.covariance * np.outer(every, every))
+        return replace(belief, bank=Bank(scaled, belief.bank.probabilities))
 
     def estimate(self, belief: Belief) -> Gaussian:
         combined, count = imm.combine(belief.bank), len(self.tracked)
@@ -108,20 +116,20 @@ class Tracker:
         sensor = self._sensor(int(np.bincount(self.modes.variant_of, bank.probabilities).argmax()), values, belief)
         if self.modes.trending.any():  # nothing else moves the mean
             for _ in range(min(windows, 100)):
-                bank = self._predict(bank, belief.reach)
+                bank = self._predict(bank, belief.full_scale)
         return sensor.variant.network, sensor.values_at(bank.probabilities @ bank.states.mean)
 
-    def step(self, belief: Belief, reading: Reading, missing: Ints) -> Step:
+    def step(self, belief: Belief, reading: Reading, missing: Ints, anchor: Anchor | None = None) -> Step:
         """`missing` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
-        prior = expected = self._predict(belief.bank, belief.reach)
+        prior = expected = self._predict(belief.bank, belief.full_scale)
         sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(self.modes.variants))]
         linear = self._linearize(prior, sensors, missing)
         predicted = prior.probabilities @ np.exp(linear.tangents.value)
 
         seen = np.isfinite(linear.variance[reading.places])
         places = reading.places[seen]
-        fresh = (belief.reach == 0) & (
-            full_scale_of(linear.tangents.jacobian[0, places], self._mean(prior), self._typical) > 0
+        fresh = (belief.full_scale == 0) & (
+            full_scale_of(linear.tangents.jacobian[0, places], self.mean(prior), self._typical) > 0
         )
         if fresh.any():
             known = self.estimate(replace(belief, bank=prior))
@@ -131,9 +139,11 @@ class Tracker:
 
         usable = linear.variance[reading.places] < USELESS
         if not usable.any():
-            return Step(replace(belief, bank=self._bounded(expected, belief.reach)), predicted, {}, {})
+            return Step(replace(belief, bank=self._bounded(expected, belief.full_scale)), predicted, {}, {})
         signals = tuple(itertools.compress(reading.signals, usable))
         reading = Reading(reading.values, signals, reading.places[usable], reading.logs[usable])
+        if anchor is not None and self.modes.back_to_normal is not None:
+            prior = _anchored(prior, self.modes.back_to_normal, anchor)
         belief, covariance = self._update(replace(belief, bank=prior), reading, sensors, linear)
         usual, shown = (
             np.sqrt(covariance[bank.probabilities.argmax()].diagonal()).tolist() for bank in (prior, belief.bank)
@@ -162,7 +172,7 @@ class Tracker:
         if modes.wide_jump is not None:  # a Gaussian has no tail for a change of a hundred times
             surprise = np.exp(min(np.abs(measured - tangents.value[0]).max(), 8.0))
             prior.states.covariance[modes.wide_jump, level, level] += (
-                2 * surprise * self._scale(prior, belief.reach)
+                2 * surprise * self._scale(prior, belief.full_scale)
             ) ** 2
 
         def linearize(mode: int, state: Floats) -> Tangent:
@@ -179,14 +189,14 @@ class Tracker:
         ):  # the window of a change also holds some of the old system, and the queues it left
             transient = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
             bank.states.covariance[:] += transient[:, :, None] * transient[:, None, :]
-        full_scale = full_scale_of(used.jacobian[bank.probabilities.argmax()], self._mean(bank), self._typical)
-        full_scale = np.where(full_scale > 0, full_scale, belief.reach)
+        full_scale = full_scale_of(used.jacobian[bank.probabilities.argmax()], self.mean(bank), self._typical)
+        full_scale = np.where(full_scale > 0, full_scale, belief.full_scale)
         return Belief(self._bounded(bank, full_scale), noise, full_scale), covariance
 
     def _sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
-        return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.reach)
+        return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.full_scale)
 
-    def _mean(self, bank: Bank) -> Floats:
+    def mean(self, bank: Bank) -> Floats:
         return np.asarray(bank.probabilities @ bank.states.mean[:, : len(self.tracked)])
 
     def _predict(self, bank: Bank, full_scale: Floats) -> Bank:
@@ -194,7 +204,7 @@ class Tracker:
         return Bank(move(mixed.states, self.modes, self._scale(bank, full_scale)), mixed.probabilities)
 
     def _scale(self, bank: Bank, full_scale: Floats) -> Floats:
-        return np.maximum(self._mean(bank), SMALL * full_scale)
+        return np.maximum(self.mean(bank), SMALL * full_scale)
 
     def _linearize(self, prior: Bank, sensors: list[Sensor], missing: Ints) -> _Linearization:
         point = prior.probabilities @ prior.states.mean
@@ -220,6 +230,15 @@ class Tracker:
             covariance = covariance.copy()
             covariance[wide] = (axes * np.clip(sizes, 1e-14, 1)[:, None, :]) @ axes.mT * np.outer(limit, limit)
         return Bank(Gaussian(mean, covariance), bank.probabilities)
+
+
+def _anchored(bank: Bank, mode: int, anchor: Anchor) -> Bank:
+    """In this mode, the anchor's parameters start afresh from it."""
+    mean, covariance, rows = bank.states.mean.copy(), bank.states.covariance.copy(), anchor.rows
+    mean[mode, rows] = anchor.estimate.mean
+    covariance[mode, rows, :] = covariance[mode, :, rows] = 0
+    covariance[mode][np.ix_(rows, rows)] = anchor.estimate.covariance
+    return Bank(Gaussian(mean, covariance), bank.probabilities)
 
 
 def _residual_square(bank: Bank, used: Tangent, measured: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from queuesight.analysis.capacity.interval import Uncertainty, headroom_interval
 from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Floats
 from queuesight.model.network import Network
@@ -19,6 +20,11 @@ MAX_HEADROOM = 1e6
 class Headroom(NamedTuple):
     factor: float | None  # None if no load could reach a limit
     bottleneck: str | None
+    low: float | None = None  # a 95% interval, where the model was learned from data
+    high: float | None = None
+
+
+NO_HEADROOM = Headroom(None, None)
 
 
 class _Trial(NamedTuple):
@@ -26,9 +32,18 @@ class _Trial(NamedTuple):
     breach: float
 
 
-def headroom(network: Network, values: Floats, present: Solution, limits: Limits) -> Headroom:
+def headroom(
+    network: Network, values: Floats, present: Solution, limits: Limits, known: Uncertainty | None = None
+) -> Headroom:
     """The factor by which all load can grow before an objective breaks or a resource saturates."""
+    room = _search(network, values, present, limits)
+    if known is None or room.factor is None:
+        return room
+    flow = present.measurements[network.spans["throughput"]]
+    return Headroom(room.factor, room.bottleneck, *headroom_interval(network, values, flow, room.factor, limits, known))
 
+
+def _search(network: Network, values: Floats, present: Solution, limits: Limits) -> Headroom:
     @cache
     def at(factor: float) -> _Trial:
         solution = present if factor == 1 else solve(network, network.with_load(values, factor))
@@ -46,7 +61,7 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
     low = high = 1.0
     while worst(high) < 0:
         if high >= most:
-            return Headroom(None, None)
+            return NO_HEADROOM
         low, high = high, min(high * max(1.1 / busiest(high), 1.3), most)
     while worst(low) > 0 and low > 1e-5:
         low, high = low * min(0.9 / busiest(low), 0.5 * low), low
@@ -58,7 +73,7 @@ def headroom(network: Network, values: Floats, present: Solution, limits: Limits
 
 def _bottleneck(network: Network, values: Floats, solution: Solution, limits: Limits) -> str | None:
     """The resource of which more would help most. A full pool is often just waiting for cores further down."""
-    names, utilization = resources(network), solution.utilization
+    names, utilization = resources(network, values), solution.utilization
     busiest = int(utilization[: len(network.processors)].argmax())
     if utilization[busiest] > 0.95 * max(utilization.max(), 1.0):
         return names[busiest]
@@ -68,7 +83,11 @@ def _bottleneck(network: Network, values: Floats, solution: Solution, limits: Li
     rows = np.tile(values, (len(candidates), 1))
     for row, s in zip(rows, candidates, strict=True):
         place = network.slots[names[s]].place
-        row[place] = math.ceil(row[place] * 1.25) if s >= len(network.processors) else row[place] * 1.25
+        if s < len(network.processors):
+            row[network.spans["cores"]][s] *= 1.25
+            row[network.spans["quota"]][s] *= 1.25
+        else:
+            row[place] = math.ceil(row[place] * 1.25)
     after = breaches(network, solve(network, rows), limits).max(axis=1)
     # Where nothing helps alone, the busiest processor is named.
     preference = [1e-3 * utilization[s] * (s < len(network.processors)) for s in candidates]

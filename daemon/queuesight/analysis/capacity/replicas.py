@@ -1,18 +1,20 @@
 """How many replicas would do."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Flags, Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
 from queuesight.solver.solution import Solution, effort_of, solve
 
 MAX_ROUNDS = 40
 SPARE = 1.15  # a replica is given up only if this much more load would still fit
+SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
 PATIENCE = 5  # and would have for this many windows
 
 
@@ -27,7 +29,7 @@ class ReplicaPlan:
 def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
     """By processor, replicas that meet the objectives and of which none can be spared; None if no number would."""
     span, fill = network.spans["replicas"], 1.0 if len(limits.places) else limits.utilization
-    cores, background = values[network.spans["cores"]], values[network.spans["background"]]
+    cores, background = network.usable_cores(values), values[network.spans["background"]]
 
     budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))
 
@@ -44,10 +46,14 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
 
     room = cores * fill - background
     work = np.maximum(present.offered[: len(cores)] * cores - background, 0) * values[span]
+    cheapest = 0.5 if values[network.spans["reference_rate"]].any() else 1.0  # other counts may change the demands
+    work *= cheapest
     least = np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1
     # A thread is held for at least its entry's own demand and delay.
     flow = present.measurements[network.spans["throughput"]] * (network.closed_classes == 0)
-    holding = np.bincount(network.shape.task, flow * (values[network.spans["demand"]] + values[network.spans["delay"]]))
+    holding = np.bincount(
+        network.shape.task, flow * (cheapest * values[network.spans["demand"]] + values[network.spans["delay"]])
+    )
     np.maximum.at(least, network.shape.processor, np.ceil(holding / values[network.spans["threads"]]))
     if least.max() > MAX_REPLICAS:
         return None
@@ -91,3 +97,10 @@ def plan_replicas(
     if lowered == raised:
         return ReplicaPlan(raised)
     return ReplicaPlan(lowered) if plan.too_many_for + 1 >= PATIENCE else ReplicaPlan(raised, plan.too_many_for + 1)
+
+
+def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:
+    """Half as many again on each `saturated` processor, and nowhere fewer than now, or than any of these plans has."""
+    present = values[network.spans["replicas"]]
+    least = np.minimum(np.ceil(present * np.where(saturated, SURGE_GROWTH, 1.0)), MAX_REPLICAS)
+    return ReplicaPlan(tuple(int(count) for count in np.vstack([least, *(p.replicas for p in plans if p)]).max(axis=0)))

@@ -1,4 +1,4 @@
-"""The stages of a step, in order. Each takes the state, and returns the new one with what the stage found."""
+"""From a window to an updated filter: the loop of the papers."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.analysis import drift, forecast, outlook, recalibration, screening
-from queuesight.analysis.capacity.headroom import Headroom
-from queuesight.analysis.drift import Drift, Level
-from queuesight.analysis.outlook import Outlook
+from queuesight.analysis import overload, recalibration, screening
 from queuesight.analysis.recalibration import Gaps, Schedule
 from queuesight.analysis.screening import Screened
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.window import Window
+from queuesight.model.network import LOADS, MEASUREMENTS, Network
 from queuesight.model.readings import pool, read
+from queuesight.monitor.models import anchor_of, tracked_model, untracked_values
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
-from queuesight.solver.solution import Solution, solve
+from queuesight.solver.solution import Solution, at_own_load, solve
 from queuesight.tracking.tracker import Belief
 
 MAX_REQUESTS = 2_000  # kept for the methods that work on single requests
@@ -37,8 +36,9 @@ class Tracked(NamedTuple):
 class Present(NamedTuple):
     """The tracked model under this window's load."""
 
+    network: Network
+    values: Floats
     solution: Solution
-    levels: dict[str, Level]
     outcome: str
 
 
@@ -48,25 +48,55 @@ def stamp(state: State) -> int | float:
 
 def screen(setup: Setup, state: State, window: Window) -> tuple[State, Screened]:
     """Drop bad readings. A signal that is new may bring more parameters to track."""
-    screened = screening.screen(setup.network, window.values, state.memory, setup.seconds)
-    signals_changed = screened.memory.accepted.keys() != state.memory.accepted.keys()
+    screened = screening.screen(setup.network, window.values, state.last, setup.seconds)
+    signals_changed = screened.last.accepted.keys() != state.last.accepted.keys()
     requests = (state.requests + window.requests)[-MAX_REQUESTS:]
-    state = replace(state, time=window.time, memory=screened.memory, requests=requests)
+    state = replace(state, time=window.time, last=screened.last, requests=requests)
     return setup.choose_parameters(state) if signals_changed else state, screened
+
+
+def spot_overload(setup: Setup, state: State, screened: Screened) -> tuple[State, list[Event]]:
+    """Note which tiers are past their capacity."""
+    found, events = overload.spot(state.overload, setup.network, screened.signals, setup.inputs(state), state.time)
+    return replace(state, overload=found), events
+
+
+def follow_load(setup: Setup, state: State) -> State:
+    """Move the tracked demands along their learned curves, from the last window's load to this one's."""
+    normal, span = state.memory.normal, setup.network.spans["reference_rate"]
+    if normal is None or not len(normal.fit.habits):
+        return replace(state, reference_rates=())
+    network, before = tracked_model(setup, state)
+    fitted = normal.fit.with_habits(network, before)[span]
+    has_reference = before[span] > 0
+    before[span] = np.where(has_reference, before[span], fitted) * (fitted > 0)
+    after, tracker = at_own_load(network, before), setup.tracker(state)
+    moves = has_reference[[network.processor_of(address) for address in state.tracked]]
+    belief = tracker.rescale(state.known(), np.where(moves, after[tracker.places] / before[tracker.places], 1.0))
+    return replace(state, belief=belief, reference_rates=tuple(after[span].tolist()))
 
 
 def track(setup: Setup, state: State, screened: Screened) -> tuple[State, Tracked]:
     """Predict the window, and update the filter with it."""
     network, prior = setup.network, state.known()
-    loads = [a for a in network.addresses("rate", "users") if a in state.memory.accepted or a in setup.service.signals]
+    loads = [a for a in network.addresses(*LOADS) if a in state.last.accepted or a in setup.service.signals]
     missing = [address for address in loads if address not in screened.signals]
     load_unknown = screened.load_suspect or (bool(loads) and missing == loads)
-    state, window = (state, Window(state.time, {})) if load_unknown else _slide(setup, state, screened.signals)
-    reading = read(network, window.values, setup.inputs(state))
-    result = setup.tracker(state).step(prior, reading, network.places(missing))
+    signals = _steady_signals(setup, state, screened.signals)
+    state, window = (state, Window(state.time, {})) if load_unknown else _slide(setup, state, signals)
+    reading = read(network, window.values, untracked_values(setup, state))
+    result = setup.tracker(state).step(prior, reading, network.places(missing), anchor_of(setup, state))
     gaps = Gaps(window, network.named(result.predicted), result.deviation)
     tracked = Tracked(prior, gaps, result.posterior_deviation, not missing, load_unknown)
     return replace(state, belief=result.belief), tracked
+
+
+def _steady_signals(setup: Setup, state: State, signals: dict[str, float]) -> dict[str, float]:
+    """Under overload the queues aren't steady. If the model foresees it, the rate may count refused requests too."""
+    if not state.overload.spoils_latency or not state.informative:
+        return signals
+    foreseen = state.memory.normal is not None and solve(*tracked_model(setup, state)).offered.max() >= 1
+    return overload.without(setup.network, signals, *(MEASUREMENTS if foreseen else ("latency", "busy_threads")))
 
 
 def _slide(setup: Setup, state: State, signals: dict[str, float]) -> tuple[State, Window]:
@@ -83,13 +113,20 @@ def recalibrate(setup: Setup, state: State, tracked: Tracked, expired: Callable[
     tracker, settings = setup.tracker(state), setup.service.recalibration
     belief, schedule = state.known(), state.schedule
     # A first guess that misses is no change in the system, and the tracker has just dealt with it.
-    first_sight = not np.array_equal(tracked.prior.reach > 0, belief.reach > 0)
+    first_sight = not np.array_equal(tracked.prior.full_scale > 0, belief.full_scale > 0)
     if tracked.gaps.deviation and tracked.load_complete and not first_sight:
         schedule = recalibration.plan(schedule, tracked.gaps, settings, lambda: tracker.estimate(tracked.prior))
     if len(schedule.windows) < settings.windows:
         return replace(state, schedule=schedule), []
     belief, event = recalibration.run(
-        tracker, belief, schedule, tracked.posterior_deviation, state.requests, settings, expired
+        tracker,
+        belief,
+        untracked_values(setup, state),
+        schedule,
+        tracked.posterior_deviation,
+        state.requests,
+        settings,
+        expired,
     )
     return replace(state, belief=belief, schedule=recalibration.cool_down(state.time, settings, setup.seconds)), [event]
 
@@ -97,65 +134,18 @@ def recalibrate(setup: Setup, state: State, tracked: Tracked, expired: Callable[
 def solve_present(setup: Setup, state: State, screened: Screened, tracked: Tracked) -> tuple[State, Present]:
     """Solve the updated model, and settle whether the window had enough traffic to count."""
     network = setup.network
-    variant, values = setup.tracker(state).ahead(state.known(), setup.inputs(state))
+    variant, values = tracked_model(setup, state)
     solution = solve(variant, values)
     requests = solution.measurements[network.spans["throughput"]][network.shape.load > 0].sum() * setup.seconds
     if not tracked.load_unknown and screened.signals and requests < ENOUGH_REQUESTS:
         outcome = "idle"
     elif tracked.gaps.deviation:
         outcome, state = "tracked", replace(state, informative=state.informative + 1)
+    elif state.overload.spoils_latency and not tracked.load_unknown:
+        outcome = "overloaded"
     else:
         outcome = "held" if screened.load_suspect else "empty"
-    return state, Present(solution, levels_of(setup, state, values, solution), outcome)
-
-
-def levels_of(setup: Setup, state: State, values: Floats, solution: Solution) -> dict[str, Level]:
-    if state.drift is None or state.belief is None:
-        return {}
-    flow = solution.measurements[setup.network.spans["throughput"]]
-    estimate = setup.tracker(state).estimate(state.belief)
-    return drift.find_levels(
-        setup.network, state.tracked, estimate, state.drift.baseline, state.belief.reach, values, flow
-    )
-
-
-def watch(setup: Setup, state: State, present: Present) -> tuple[State, list[Event]]:
-    """Compare with the baseline, or at the end of warm-up set it."""
-    tracker, settings = setup.tracker(state), setup.service.drift
-    if present.outcome != "tracked":
-        return state, []
-    if state.drift is not None:
-        watched, events = drift.watch(
-            state.drift, present.levels, tracker.estimate(state.known()), state.time, settings
-        )
-        return replace(state, drift=watched), events
-    if state.informative < settings.warm_up:
-        return state, []
-    event = Event(state.time, "baseline", detail="warm-up is over; the baseline is set")
-    return replace(state, drift=Drift(tracker.knowledge(state.known()))), [event]
-
-
-def look_ahead(setup: Setup, state: State, present: Present, tracked: Tracked) -> tuple[State, Outlook]:
-    """Forecast the load, and find headroom and replicas."""
-    if not state.informative:  # predictions from first guesses alone would mislead
-        return state, Outlook({}, Headroom(None, None), {})
-    service, inputs = setup.service, setup.inputs(state)
-    forecaster = forecast.follow(
-        state.forecaster, setup.network, inputs, state.time, setup.seconds, tracked.load_unknown
-    )
-    plans = state.held if state.drift else None
-    found = outlook.look_ahead(
-        setup.tracker(state),
-        state.known(),
-        inputs,
-        present.solution,
-        forecaster,
-        setup.seconds,
-        service.capacity.horizons,
-        service.limits,
-        plans,
-    )
-    return replace(state, forecaster=forecaster, held=found.plans), found
+    return state, Present(variant, values, solution, outcome)
 
 
 def restart(setup: Setup, state: State, error: Exception) -> tuple[State, Event]:

@@ -1,0 +1,60 @@
+"""How far headroom can be believed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.analysis.capacity.limits import Limits, breaches
+from queuesight.common.arrays import Floats, Ints
+from queuesight.model.network import Network
+from queuesight.solver.sensitivity import STEP
+from queuesight.solver.solution import solve
+
+# Standard deviations of the logarithm of headroom, for what no fit can know:
+LEAST = 0.012  # the solver's own error
+UNSEEN = 0.06  # for each factor of e between the limit and the highest load seen
+UNSEEN_WITHOUT_HABITS = 0.15  # the same, while load hasn't varied enough to show how demands follow it
+MOST = 1.5
+
+
+class Uncertainty(NamedTuple):
+    """What is known of a model's values."""
+
+    expected: Floats  # the values that the long memory gives, or else the tracker's
+    places: Ints
+    covariance: Floats  # of the values at those
+    departure: Floats  # by value: how far the tracker is from `expected`
+    highest_load: float
+    habits_learned: bool
+    hidden_cpu: Floats  # by entry: a delay that might be CPU, since none is measured
+
+
+def headroom_interval(
+    network: Network, values: Floats, flow: Floats, factor: float, limits: Limits, known: Uncertainty
+) -> tuple[float, float]:
+    """For 95%, by the delta method: at the limit b(θ, f) = 0, so d log f / dθ = −(∂b / ∂θ) / (∂b / ∂ log f).
+
+    `flow` is the throughput of each entry under `values`.
+    """
+    if factor == 0:
+        return 0.0, 0.0
+    spread = np.sqrt(known.covariance.diagonal()) + 1e-12
+    at_limit = network.with_load(known.expected, factor)
+    rows = np.tile(at_limit, (len(spread) + 3, 1))
+    rows[np.arange(len(spread)), known.places] += STEP * spread
+    rows[-3] += STEP * known.departure
+    rows[-2] = network.with_load(at_limit, 1 + STEP)
+    breach = breaches(network, solve(network, rows), limits)
+    binding = breach[:, breach[-1].argmax()]
+    *by_value, by_departure, by_load = (binding[:-1] - binding[-1]) / STEP
+    by_load = max(by_load, 1e-9)
+    gradient = np.array(by_value) / spread / by_load
+
+    load = float(network.total_load(values))
+    distance = max(math.log(factor * load / max(known.highest_load, load)), 0.0)
+    unseen = distance * (UNSEEN if known.habits_learned else UNSEEN_WITHOUT_HABITS)
+    variance = gradient @ known.covariance @ gradient + (by_departure / by_load / 2) ** 2 + unseen**2 + LEAST**2
+    margin = math.exp(1.96 * min(math.sqrt(max(variance, 0.0)), MOST))
+    hidden = np.bincount(network.hosts, flow * known.hidden_cpu, len(network.processors)) / network.capacity(values)
+    return 1 / (margin / factor + float(hidden.max())), factor * margin

@@ -1,0 +1,260 @@
+"""Raise, follow and clear the alerts."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.analysis.drift import attribution, patience
+from queuesight.analysis.drift.attribution import Finding
+from queuesight.analysis.drift.causes import Baseline, Change
+from queuesight.analysis.drift.evidence import SPANS, Evidence, Recent
+from queuesight.analysis.drift.levels import Level, level_of, moved_signals
+from queuesight.analysis.drift.patience import Episode
+from queuesight.analysis.drift.settings import DriftSettings
+from queuesight.common.arrays import Floats
+from queuesight.common.events import Event
+
+MAX_NEW = 4  # causes looked for in one window
+MAX_EPISODES = 64
+EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
+STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
+UNSURE = 2.5  # standard deviations, below which an alert within the tolerance clears
+ENOUGH = 12  # windows, to clear on little evidence
+
+
+@dataclass(frozen=True)
+class Alert:
+    since: float
+    cause: str  # the one that it is followed by, if the subject is coarser
+    change: Change
+    error: float  # relative
+    before: float
+    now: float
+    evidence: str = ""
+
+    @property
+    def rising(self) -> bool:
+        return self.now > self.before
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """A change that hasn't lasted yet."""
+
+    subject: str
+    since: float
+    last: float  # the latest window that showed it
+    suspicion: str
+    size: float
+
+
+@dataclass(frozen=True)
+class Watch:
+    recent: Recent = field(default_factory=Recent)
+    alerts: dict[str, Alert] = field(default_factory=dict)  # by subject
+    suspects: dict[str, Suspect] = field(default_factory=dict)  # by processor
+    episodes: tuple[Episode, ...] = ()
+    judged: float = 0.0  # the time of the last window that could be
+
+
+class Scene(NamedTuple):
+    """What one window is judged by."""
+
+    baseline: Baseline
+    evidence: Evidence
+    settings: DriftSettings
+    seconds: float
+
+    @property
+    def time(self) -> float:
+        return float(self.evidence.times[-1])
+
+
+def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:
+    """Measure each alert again, and clear or rename it. The scene that comes back has what they don't explain."""
+    baseline, alerts, events, episodes = scene.baseline, dict[str, Alert](), [], watch.episodes
+    # After the clock has stepped back, an alert may seem to begin in the future.
+    watch = replace(watch, alerts={s: replace(a, since=min(a.since, scene.time)) for s, a in watch.alerts.items()})
+    explained = {subject: _explained(scene, alert) for subject, alert in watch.alerts.items()}
+    for subject, alert in watch.alerts.items():
+        others = scene.evidence
+        for effect, course in (part for other, part in explained.items() if other != subject):
+            others = others.without(effect, course, EXPLAINED_TO)
+        own = scene._replace(evidence=others)
+        finding = _measure_again(own, subject, alert, *explained[subject])
+        level = level_of(baseline, finding)
+        explained[subject] = finding.sized.effect, explained[subject][1]
+        if _is_over(own, alert, finding, level):
+            events.append(Event(scene.time, "drift_cleared", subject, level.before, level.now, alert.since))
+            episodes += (
+                Episode(_processor(baseline, finding), alert.since, float(scene.evidence.times[finding.first])),
+            )
+        elif (finer := _renamed(own, watch, alert, finding)) and finer.subject not in watch.alerts | alerts:
+            alerts[finer.subject], event = _raise(own, finer, alert.since)
+            events.append(event)
+        else:
+            alerts[subject] = replace(_alert(baseline, finding, level, alert.since), evidence=alert.evidence)
+
+    left, recent = scene.evidence, watch.recent
+    for effect, course in explained.values():
+        left, recent = left.without(effect, course, EXPLAINED_TO), recent.mark(course > 0)
+    if watch.alerts and not alerts:  # the windows of a drift that is over must not raise it again
+        recent = recent.take(slice(0))
+    return (
+        Watch(recent, alerts, watch.suspects, episodes[-MAX_EPISODES:], scene.time),
+        scene._replace(evidence=left),
+        events,
+    )
+
+
+def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
+    """Explain the residuals one cause at a time, and raise those that have lasted."""
+    baseline, settings, times = scene.baseline, scene.settings, scene.evidence.times
+    recent, alerts, suspects, events = watch.recent, dict(watch.alerts), dict[str, Suspect](), []
+    for _ in range(MAX_NEW):
+        finding = attribution.search(baseline, scene.evidence, settings.tolerance)
+        if finding is None:
+            break
+        course = np.clip(scene.evidence.course(finding.sized.effect)[0], 0, None) * (times >= times[finding.first])
+        size, processor = level_of(baseline, finding).size, _processor(baseline, finding)
+        steady = patience.is_steady(baseline, scene.evidence, finding)
+        if size > settings.tolerance and not _is_reported(baseline, alerts, finding):
+            earlier = watch.suspects.get(processor)
+            since = _since(scene, finding, earlier)
+            wait = patience.wait_for(baseline, recent, finding, since, watch.episodes, settings.windows, scene.seconds)
+            lasted = scene.time - since + 1.01 * scene.seconds >= wait.seconds
+            enough = len(times) - finding.first >= min(settings.windows, SPANS[-1])
+            if _can_alert(baseline, finding) and steady and lasted and enough:
+                alerts[finding.subject], event = _raise(scene, finding, since)
+                events.append(event)
+            elif processor not in suspects:
+                last = float(times[course > 0.5].max(initial=since))
+                suspect = Suspect(finding.subject, since, last, wait.suspicion, size)
+                suspects[processor] = suspect if steady or not earlier else replace(earlier, last=last)
+            if _can_alert(baseline, finding):
+                recent = recent.mark(course > 0.3)
+        explained = np.where(steady, times >= times[finding.first], course)
+        scene = scene._replace(evidence=scene.evidence.without(finding.sized.effect, explained, EXPLAINED_TO))
+
+    raised = {_host(baseline, alert.cause) for alert in alerts.values()}
+    gone = {p: suspect for p, suspect in watch.suspects.items() if p not in suspects and p not in raised}
+    passed = {p: suspect for p, suspect in gone.items() if _was_notable(scene, watch, p, suspect)}
+    events += [Event(scene.time, "set_aside", s.subject, since=s.since, detail=s.suspicion) for s in passed.values()]
+    episodes = (*watch.episodes, *(Episode(p, suspect.since, suspect.last) for p, suspect in passed.items()))
+    return Watch(recent, alerts, suspects, episodes[-MAX_EPISODES:], scene.time), events
+
+
+def _explained(scene: Scene, alert: Alert) -> tuple[Floats, Floats]:
+    """An alert's effect under this load, and the windows that it covers."""
+    return scene.baseline.effect_of(alert.change), (scene.evidence.times >= alert.since).astype(float)
+
+
+def _measure_again(scene: Scene, subject: str, alert: Alert, effect: Floats, covered: Floats) -> Finding:
+    """From the windows since its size last stepped."""
+    first = max(int(covered.argmax()), len(covered) - SPANS[-1])
+    course, precision = (part[first:] for part in scene.evidence.course(effect))
+    course, precision = np.clip(course, -1, 3), np.minimum(precision, 100.0)
+    while (step := _last_step(course, precision, min(scene.settings.windows, SPANS[-2]))) is not None:
+        first, course, precision = first + step, course[step:], precision[step:]
+    cause = scene.baseline.index(alert.cause)
+    assert cause is not None
+    return attribution.measure(scene.baseline, scene.evidence, first, subject, cause)
+
+
+def _last_step(course: Floats, precision: Floats, shortest: int) -> int | None:
+    """Where two means fit the course clearly better than one, if the second has `shortest` windows."""
+    weights, sums = np.cumsum(precision), np.cumsum(precision * course)
+    before, after = weights[:-1], weights[-1] - weights[:-1] + 1e-12
+    certainty = np.abs((sums[-1] - sums[:-1]) / after - sums[:-1] / before) / np.sqrt(1 / before + 1 / after)
+    if certainty.max(initial=0.0) < STEP_CERTAINTY:
+        return None
+    step = int(certainty.argmax()) + 1
+    return step if len(course) - step >= shortest else None
+
+
+def _is_over(scene: Scene, alert: Alert, finding: Finding, level: Level) -> bool:
+    tolerance, count = scene.settings.tolerance, len(scene.evidence.times) - finding.first
+    if count < min(scene.settings.windows, SPANS[-2]):
+        return False
+    crossed = finding.rising != alert.rising
+    near = crossed or level.size < tolerance / 2 or (level.size < tolerance and finding.certainty < UNSURE)
+    was = level.before * alert.now / alert.before
+    return (near and count >= ENOUGH) or ((near or finding.certainty < 1) and not level.low <= was <= level.high)
+
+
+def _renamed(scene: Scene, watch: Watch, alert: Alert, finding: Finding) -> Finding | None:
+    """More windows may name the route behind a tier's cost, or show that another was to blame."""
+    baseline, count = scene.baseline, len(scene.evidence.times) - finding.first
+    if count < patience.DOUBTFUL:
+        return None
+    other = attribution.attribute(baseline, scene.evidence, finding.first)
+    named = baseline.causes[other.sized.cause]
+    if other.subject == finding.subject or other.subject != named.name or named.quantity == "cost":
+        return None
+    wait = patience.wait_for(baseline, watch.recent, other, alert.since, (), scene.settings.windows, scene.seconds)
+    sure = other.certainty > attribution.CERTAIN and level_of(baseline, other).size > scene.settings.tolerance
+    sure &= other.sized.misfit < finding.sized.misfit / 2 or finding.subject != alert.cause
+    lasted = scene.time - alert.since + scene.seconds >= wait.seconds
+    steady = patience.is_steady(baseline, scene.evidence, other)
+    return other if named.tracked and other.rising == alert.rising and sure and lasted and steady else None
+
+
+def _since(scene: Scene, finding: Finding, earlier: Suspect | None) -> float:
+    """A change may have begun before the windows at hand."""
+    onset = float(scene.evidence.times[finding.first])
+    return earlier.since if earlier and finding.first <= 1 and earlier.since < onset else onset
+
+
+def _can_alert(baseline: Baseline, finding: Finding) -> bool:
+    cause = baseline.causes[finding.sized.cause]
+    if cause.quantity == "delay" and finding.subject != cause.name:
+        return any(other.tracked and other.quantity != "think" for other in baseline.causes)
+    return cause.tracked and cause.quantity != "think"
+
+
+def _is_reported(baseline: Baseline, alerts: dict[str, Alert], finding: Finding) -> bool:
+    """One cause gets one alert: a tier's cost, or an entry's latency, covers its parts, and they cover it."""
+    owner, processor = finding.subject.rpartition(".")[0], _processor(baseline, finding)
+    for subject, alert in alerts.items():
+        pair = finding.subject, subject
+        same_tier = _host(baseline, alert.cause) == processor and any(name.endswith(".cost") for name in pair)
+        same_entry = subject.rpartition(".")[0] == owner and any(name.endswith(".latency") for name in pair)
+        if subject == finding.subject or (alert.rising == finding.rising and (same_tier or same_entry)):
+            return True
+    return False
+
+
+def _was_notable(scene: Scene, watch: Watch, processor: str, suspect: Suspect) -> bool:
+    """Is it over, large enough to tell of, and not told of yet?"""
+    told = any(e.processor == processor and e.end >= suspect.since for e in watch.episodes)
+    return not told and suspect.since < suspect.last < scene.time and suspect.size > 1.5 * scene.settings.tolerance
+
+
+def _alert(baseline: Baseline, finding: Finding, level: Level, since: float) -> Alert:
+    sized = finding.sized
+    cause, change = baseline.causes[sized.cause].name, baseline.change(sized.cause, sized.size)
+    return Alert(since, cause, change, sized.error, level.before, level.now)
+
+
+def _raise(scene: Scene, finding: Finding, since: float) -> tuple[Alert, Event]:
+    baseline, level, mean = scene.baseline, level_of(scene.baseline, finding), scene.evidence.mean(finding.first)
+    residual = np.zeros(len(baseline.signals))
+    residual[mean.signals] = mean.residual
+    detail = f"against the normal at this load, {moved_signals(baseline, residual, finding) or 'several signals moved'}"
+    if finding.subject.endswith(".latency"):
+        detail += "; CPU and waiting can't be told apart"
+    elif finding.subject != baseline.causes[finding.sized.cause].name:
+        detail += "; the signals can't tell which of its parts"
+    event = Event(
+        scene.time, "drift", finding.subject, level.before, level.now, since, None, detail, level.low, level.high
+    )
+    return _alert(baseline, finding, level, since), event
+
+
+def _processor(baseline: Baseline, finding: Finding) -> str:
+    return baseline.network.processors[baseline.causes[finding.sized.cause].processor]
+
+
+def _host(baseline: Baseline, cause: str) -> str:
+    return baseline.network.processors[baseline.causes[baseline.index(cause) or 0].processor]

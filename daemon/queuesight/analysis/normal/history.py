@@ -1,0 +1,89 @@
+"""The long memory: means of a few windows each, binned by load, and bounded in size.
+
+For its first days it keeps an even sample of every bin. After that it only takes rows for bins that are short of
+them, so that it goes on learning new loads, and a slow creep in cost doesn't become normal.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from queuesight.analysis.normal.table import Table
+from queuesight.common.arrays import Ints
+from queuesight.model.network import LOADS, SIZES, Network
+
+MAX_ROWS = 288
+LEARNING = 3 * 86_400  # seconds
+BIN_WIDTH = 0.15  # of the logarithm of load
+MIX_LEVELS = 4  # a load's share of all is told apart to a quarter
+MAX_BLOCK = 8  # windows in a row of the table
+
+
+@dataclass(frozen=True)
+class History:
+    table: Table = field(default_factory=Table)
+    sizes: dict[str, float] = field(default_factory=dict)  # as configured when it was gathered
+    since: float | None = None  # when the learning began; older rows make way for newer
+    windows: int = 0  # that it has been given
+
+    @property
+    def block(self) -> int:
+        """How many windows should make the next row. A young memory needs rows more than precision."""
+        return min(max(self.windows // 24, 1), MAX_BLOCK)
+
+
+def admit(history: History, network: Network, time: float, row: dict[str, float], windows: int = 1) -> History:
+    since = time if history.since is None else history.since
+    table = history.table.append(time, row, windows)
+    if len(table) > MAX_ROWS:
+        spare = _spare_row(table, _bins(network, table), since)
+        if spare == len(table) - 1:
+            return history
+        table = table.take(np.arange(len(table)) != spare)
+    return History(table, _sizes(network), since, history.windows + windows)
+
+
+def relearn(history: History) -> History:
+    return replace(history, since=None)
+
+
+def refit_to(history: History, network: Network) -> History:
+    """Under a new configuration. If that changes a size, nobody can tell which of the two held in the past."""
+    sizes, table = _sizes(network), history.table
+    common = (sizes.keys() & history.sizes.keys()).difference(table.columns)
+    if any(sizes[address] != history.sizes[address] for address in common):
+        return History()
+    return replace(history, table=table.select([column for column in table.columns if column in network.slots]))
+
+
+def _sizes(network: Network) -> dict[str, float]:
+    """0 stands for unlimited."""
+    addresses = network.addresses(*SIZES)
+    return dict(
+        zip(addresses, np.nan_to_num(network.values[network.places(addresses)], posinf=0).tolist(), strict=True)
+    )
+
+
+def _bins(network: Network, table: Table) -> Ints:
+    """Rows share a bin if their load, their mix of requests and their replicas are alike."""
+    values = table.conditions(network, network.values)
+    total = network.total_load(values)[:, None] + 1e-9
+    mix = values[:, network.places(network.addresses(*LOADS))] / total
+    replicas = values[:, network.spans["replicas"]].sum(axis=1, keepdims=True)
+    keys = np.hstack([np.log(total) / BIN_WIDTH, mix * MIX_LEVELS, np.log2(replicas)]).round() + 0.0
+    return np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
+
+
+def _spare_row(table: Table, bins: Ints, since: float) -> int:
+    counts, newest = np.bincount(bins), len(table) - 1
+    learning = table.times[newest] - since < LEARNING
+    if not learning and counts[bins[newest]] >= counts.max() - 1:
+        return newest
+    outdated = np.flatnonzero((bins == bins[newest]) & (table.times < since))
+    if len(outdated):
+        return int(outdated[0])
+    fullest = np.flatnonzero(bins == counts.argmax())
+    if len(fullest) < 3:
+        return int(fullest[0])
+    spacing = table.times[fullest[2:]] - table.times[fullest[:-2]]
+    return int(fullest[1 + spacing.argmin()])

@@ -1,0 +1,50 @@
+"""Windows as the rows of a table, by address, so that it outlasts a change of the model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from queuesight.common.arrays import Flags, Floats, Ints, Stored
+from queuesight.model.network import MEASUREMENTS, Network
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: tuple[str, ...] = ()  # signals, and think times, which are traffic
+    cells: Stored = field(default_factory=lambda: np.zeros((0, 0)))  # NaN where missing
+    times: Stored = field(default_factory=lambda: np.zeros(0))
+    windows: Stored = field(default_factory=lambda: np.zeros(0))  # how many each row is the mean of
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def take(self, rows: Ints | Flags | slice) -> "Table":
+        return Table(self.columns, self.cells[rows], self.times[rows], self.windows[rows])
+
+    def select(self, columns: Sequence[str]) -> "Table":
+        """With just these columns. One that is new is empty."""
+        if tuple(columns) == self.columns:
+            return self
+        cells = np.full((len(self), len(columns)), np.nan)
+        for i, column in enumerate(columns):
+            if column in self.columns:
+                cells[:, i] = self.cells[:, self.columns.index(column)]
+        return Table(tuple(columns), cells, self.times, self.windows)
+
+    def append(self, time: float, row: Mapping[str, float], windows: float = 1.0) -> "Table":
+        wider = self.select(self.columns + tuple(sorted(row.keys() - self.columns)))
+        cells = np.vstack([wider.cells, [row.get(column, np.nan) for column in wider.columns]])
+        return Table(wider.columns, cells, np.append(self.times, time), np.append(self.windows, windows))
+
+    def conditions(self, network: Network, values: Floats) -> Floats:
+        """`values` under the load and the sizes of each row."""
+        rows = np.tile(values, (len(self), 1))
+        for column, cells in zip(self.columns, self.cells.T, strict=True):
+            slot = network.slots[column]
+            if slot.quantity not in MEASUREMENTS:
+                rows[:, slot.place] = np.where(np.isnan(cells), values[slot.place], cells)
+        return rows
+
+    def logs(self, signals: Sequence[str]) -> Floats:
+        return np.log(self.select(signals).cells)

@@ -1,0 +1,114 @@
+"""Whether the model explains the data well enough for headroom and replicas to be believed."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from queuesight.analysis.normal.normal import Normal
+from queuesight.analysis.overload import MISCOUNTED, measured_utilization
+from queuesight.analysis.recalibration import Gaps
+from queuesight.analysis.screening import Screened
+from queuesight.common.arrays import Floats
+from queuesight.common.events import amount
+from queuesight.model.network import Network
+
+# A contradiction scores one for each window that shows it, and loses one for each that doesn't.
+LOST, REGAINED, MOST = 20, 10, 30
+FAR = 1.5  # a factor between measured and predicted
+IDLE_SHARE = 0.1  # of a core, or of a smaller limit: any process may use this much outside requests
+PARALLEL = 0.75  # a caller this much faster than the sum of its calls doesn't make them in turn
+
+
+@dataclass(frozen=True)
+class Trust:
+    scores: dict[str, int] = field(default_factory=dict)  # by contradiction
+    reason: str | None = None  # with its remedy; None while the model is trusted
+
+
+def judge(trust: Trust, found: Mapping[str, str]) -> Trust:
+    """`found` is this window's contradictions, the most telling first."""
+    scores = {key: score - 1 for key, score in trust.scores.items() if key not in found and score > 1}
+    scores |= {key: min(trust.scores.get(key, 0) + 1, MOST) for key in found}
+    bar = LOST if trust.reason is None else REGAINED
+    if max(scores.values(), default=0) < bar:
+        return Trust(scores)
+    return Trust(scores, next((reason for key, reason in found.items() if scores[key] >= bar), trust.reason))
+
+
+def contradictions(
+    network: Network, screened: Screened, values: Floats, gaps: Gaps, normal: Normal | None
+) -> dict[str, str]:
+    """`values` are the tracked model's."""
+    found = dict(_too_few_cores(network, screened, values))
+    found |= _more_cpu_than_time(network, screened.signals, values, gaps.predicted, normal)
+    found |= _faster_than_calls(network, screened.signals, values)
+    for signal, deviation in gaps.deviation.items():
+        ratio = gaps.window.values[signal] / max(gaps.predicted[signal], 1e-12)
+        if abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
+            found[f"{signal} {'above' if ratio > 1 else 'below'}"] = _missed(signal, ratio, "keeps being")
+    for signal, ratio in normal.misfits.items() if normal else ():
+        found[f"{signal} at the top"] = _missed(signal, ratio, "at the highest loads seen is")
+    return found
+
+
+def _too_few_cores(network: Network, screened: Screened, values: Floats) -> Iterator[tuple[str, str]]:
+    utilization = measured_utilization(network, screened.signals, values)
+    impossible = [address for address, cause in screened.rejected.items() if cause == "impossible"]
+    for p, name in enumerate(network.processors):
+        if utilization[p] >= MISCOUNTED or network.cpu_signal(p, impossible):
+            yield (
+                f"{name} cores",
+                f"{name} is measured busier than the {network.capacity(values)[p]:g} cores that the model gives it; "
+                "correct `cores`, `quota` or `replicas`, or take other processes' CPU out of the signal",
+            )
+
+
+def _more_cpu_than_time(
+    network: Network,
+    signals: Mapping[str, float],
+    values: Floats,
+    predicted: Mapping[str, float],
+    normal: Normal | None,
+) -> Iterator[tuple[str, str]]:
+    """A request that runs on one core at a time can't use more CPU than its latency."""
+    spans, busy = network.spans, measured_utilization(network, signals, values) * network.capacity(values)
+    flow = np.array([predicted[f"{entry}.throughput"] for entry in network.entries])
+    latency = np.array([signals.get(f"{entry}.latency", math.nan) for entry in network.entries])
+    in_requests = np.bincount(network.hosts, np.where(flow > 1e-6, flow * latency, 0.0), len(busy))
+    requests = np.bincount(network.hosts, flow, len(busy))
+    idle = np.maximum(network.values[spans["background"]], normal.idle_cores if normal else 0.0)
+    idle += IDLE_SHARE * np.minimum(network.usable_cores(values), 1.0)
+    for p in np.flatnonzero((busy > FAR * in_requests + idle * values[spans["replicas"]]) & (requests > 1e-3)):
+        name, cpu, time = network.processors[p], busy[p] / requests[p], in_requests[p] / requests[p]
+        yield (
+            f"{name} cpu",
+            f"{name} uses {amount('.demand', cpu)} of CPU for each request, but a request takes only "
+            f"{amount('.latency', time)}; if that CPU belongs to something else, narrow the signal or set "
+            "`background`, and otherwise requests work in parallel or after they answer, which the model can't express",
+        )
+
+
+def _faster_than_calls(network: Network, signals: Mapping[str, float], values: Floats) -> Iterator[tuple[str, str]]:
+    shape, calls = network.shape, values[network.spans["calls"]]
+    latency = [signals.get(f"{entry}.latency", 0.0) for entry in network.entries]
+    for e, entry in enumerate(network.entries):
+        in_turn = sum(calls[c] * latency[shape.callee[c]] for c in range(shape.first_call[e], shape.first_call[e + 1]))
+        if 0 < latency[e] < PARALLEL * in_turn:
+            yield (
+                f"{entry} calls",
+                f"{entry} takes {amount('.latency', latency[e])}, but its calls add up to "
+                f"{amount('.latency', in_turn)}; if it makes them in parallel, model only the slowest, "
+                "and otherwise correct `calls`",
+            )
+
+
+def _missed(signal: str, ratio: float, when: str) -> str:
+    if signal.endswith((".busy", ".utilization")):
+        remedy = "the signal may hold CPU that belongs to something else, or miss some, or requests work in parallel"
+    elif ratio > 1:
+        remedy = "check that `cores` isn't more than a replica can use, or add the `threads` or `delay` that it lacks"
+    else:
+        remedy = "check that `cores`, `replicas` and `threads` aren't too few, and whether work is done in parallel"
+    return f"{signal} {when} {ratio:.2g} times what the model says; {remedy}"

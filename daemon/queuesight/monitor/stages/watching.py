@@ -1,0 +1,152 @@
+"""Hold each window against the normal."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from queuesight.analysis import overload
+from queuesight.analysis.capacity.headroom import headroom
+from queuesight.analysis.drift import evidence
+from queuesight.analysis.drift.causes import Baseline, Change, apply
+from queuesight.analysis.drift.watch import Scene, find_changes, follow_alerts
+from queuesight.analysis.normal.normal import Normal
+from queuesight.common.errors import InputError, unknown
+from queuesight.common.events import Event, describe
+from queuesight.monitor.comparison import Comparison, compare
+from queuesight.monitor.models import baseline_of
+from queuesight.monitor.setup import Setup
+from queuesight.monitor.stages.filtering import Present, Tracked
+from queuesight.monitor.stages.learning import keep_up, make_normal, row_of
+from queuesight.monitor.state import State
+from queuesight.solver.solution import solve
+
+NEARLY_FULL = 0.9  # a saturated tier that the normal model has this busy is overloaded by traffic alone
+UNJUDGED = 1_800.0  # seconds without traffic, after which an alert has nothing left to stand on
+SPIKE = 8.0  # standard deviations of one window's latency
+RETELL = 6 * 3_600.0  # seconds between two events of a frequent kind
+
+
+def watch(
+    setup: Setup, state: State, present: Present, tracked: Tracked, signals: Mapping[str, float]
+) -> tuple[State, Comparison, list[Event]]:
+    """Follow the alerts, look for new changes, and accept those that have lasted `accept_after`."""
+    state, events = keep_up(setup, state), list[Event]()
+    normal = state.memory.normal
+    if normal is None:
+        return state, compare(setup, state), events
+    baseline = baseline_of(setup, state, normal)
+    by_traffic = state.overload.spoils_latency and baseline.utilization >= NEARLY_FULL
+    if present.outcome == "idle":
+        state, events = _without_traffic(state)
+    elif present.outcome in ("tracked", "overloaded") and tracked.load_complete and not by_traffic:
+        state, events = _judge(setup, state, normal, baseline, row_of(setup, state, present, signals))
+
+    patience = setup.service.drift.accept_after
+    if old := [subject for subject, alert in state.watch.alerts.items() if state.time - alert.since >= patience]:
+        state, accepted = accept(setup, state, old)
+        return state, compare(setup, state), events + accepted
+    return state, compare(setup, state, baseline), events
+
+
+def _judge(
+    setup: Setup, state: State, normal: Normal, baseline: Baseline, row: dict[str, float]
+) -> tuple[State, list[Event]]:
+    settings, overloaded = setup.service.drift, state.overload.spoils_latency
+    row = overload.without(setup.network, row, "latency", "busy_threads") if overloaded else row
+    recent, white = evidence.add(state.watch.recent, state.white, normal, baseline, state.time, row)
+    recent = recent.mark((recent.table.times == state.time) & overloaded)
+    weighed = evidence.weigh(recent, white, normal, baseline, settings.tolerance)
+    watched, scene, events = follow_alerts(
+        replace(state.watch, recent=recent), Scene(baseline, weighed, settings, setup.seconds)
+    )
+    if not state.settling and len(watched.recent):
+        watched, found = find_changes(watched, scene)
+        events += found
+    state, events = _with_consequences(setup, replace(state, watch=watched, white=white), baseline, events)
+    state, spikes = _note_spike(state, scene)
+    return state, events + spikes
+
+
+def accept(setup: Setup, state: State, subjects: Collection[str]) -> tuple[State, list[Event]]:
+    """Make the present level of these subjects, or else of all that are drifting, their baseline."""
+    if state.memory.normal is None:
+        raise InputError(f"{setup.name} is still warming up, and has no baseline")
+    comparison, alerts = compare(setup, state), state.watch.alerts
+    changes, events = {}, []
+    for subject in subjects or alerts:
+        if subject not in comparison.ratios:
+            raise InputError(unknown("parameter", subject, comparison.ratios))
+        alert, before = alerts.get(subject), comparison.baselines[subject]
+        changes[subject] = alert.change if alert else _tracked_change(setup, state, subject, comparison)
+        since = alert.since if alert else state.time
+        events.append(Event(state.time, "drift_accepted", subject, before, before * comparison.ratios[subject], since))
+    return make_normal(setup, state, changes) if changes else state, events
+
+
+def _tracked_change(setup: Setup, state: State, subject: str, comparison: Comparison) -> Change:
+    network, change = setup.network, {}
+    for address in state.tracked:
+        quantity, tier = network.slots[address].quantity, network.processors[network.processor_of(address)]
+        if address == subject or (subject == f"{tier}.cost" and quantity in ("demand", "background")):
+            ratio = comparison.ratios[address]
+            change[address] = ratio if quantity in ("demand", "calls") else (ratio - 1) * comparison.baselines[address]
+    return change
+
+
+def _with_consequences(
+    setup: Setup, state: State, baseline: Baseline, events: list[Event]
+) -> tuple[State, list[Event]]:
+    """Add to each new alert what it does to headroom, and keep its sentence."""
+    network, alerts, told = setup.network, dict(state.watch.alerts), []
+    for event in events:
+        if event.kind == "drift" and event.subject:
+            alert = alerts[event.subject]
+            before, after = (
+                headroom(network, values, solve(network, values), setup.service.limits).factor
+                for values in (baseline.values, apply(network, baseline.values, alert.change))
+            )
+            if before is not None and after is not None and state.trust.reason is None:
+                event = replace(event, detail=f"{event.detail}; it takes headroom from {before:.3g}× to {after:.3g}×")
+            alerts[str(event.subject)] = replace(alert, evidence=describe(event))
+        told.append(event)
+    return replace(state, watch=replace(state.watch, alerts=alerts)), told
+
+
+def _without_traffic(state: State) -> tuple[State, list[Event]]:
+    if state.time - state.watch.judged < UNJUDGED:
+        return state, []
+    detail = "there has been no traffic to judge by"
+    cleared = [
+        Event(state.time, "drift_cleared", subject, alert.before, alert.now, alert.since, detail=detail)
+        for subject, alert in state.watch.alerts.items()
+    ]
+    if cleared:
+        state = replace(state, watch=replace(state.watch, alerts={}, recent=evidence.Recent()))
+    quiet = Event(
+        state.time, "set_aside", since=state.watch.judged, detail="a quiet spell, with too few requests to judge"
+    )
+    state, told = _now_and_then(state, "quiet", quiet)
+    return state, cleared + told
+
+
+def _note_spike(state: State, scene: Scene) -> tuple[State, list[Event]]:
+    """A latency that was far too high in one window, between two that weren't."""
+    found = scene.evidence
+    if len(found.times) < 3:
+        return state, []
+    noise = np.sqrt(found.units[-3:] ** 2 * found.white.diagonal() + found.lasting.diagonal())
+    before, spike, after = np.nan_to_num(found.residuals[-3:] / noise)
+    for s in np.flatnonzero((spike > SPIKE) & (np.maximum(before, after) < SPIKE / 3)):
+        if (signal := scene.baseline.signals[s]).endswith(".latency"):
+            detail = "one slow window, as a few timeouts make"
+            return _now_and_then(
+                state, "spike", Event(state.time, "set_aside", signal, since=float(found.times[-2]), detail=detail)
+            )
+    return state, []
+
+
+def _now_and_then(state: State, kind: str, event: Event) -> tuple[State, list[Event]]:
+    if kind in state.told and 0 <= state.time - state.told[kind] < RETELL:
+        return state, []
+    return replace(state, told=state.told | {kind: state.time}), [event]

@@ -1,0 +1,62 @@
+"""What real services add to the textbook: demands that depend on load, and arrivals that aren't Poisson."""
+
+import math
+
+import numpy as np
+
+from queuesight.common.arrays import Floats, inner, kernel
+from queuesight.model.network import CLOSED, DELAY, Habits, Shape, Values
+from queuesight.model.values import cut, cut_habits
+from queuesight.solver.curves import below_one
+from queuesight.solver.layout import NONE, Times, propagate
+from queuesight.solver.quota import usable_cores
+
+
+@kernel
+def rescale_demands(shape: Shape, rows: Floats, throughput: Floats) -> None:
+    """Move each row's demands, and its reference, to the row's own load. `throughput` is that of closed entries.
+
+    From x₀ requests a second for each replica to x: D ← D · (x / x₀)^elasticity · e^(contention · (x − x₀)).
+    """
+    entries, nowhere = len(shape.task), np.zeros(len(shape.processor), np.bool_)
+    for row in range(len(rows)):
+        values, habits = cut(shape, rows[row]), cut_habits(shape, rows[row])
+        demand, reference = values.demand, habits.reference_rate
+        flow, rate, factor = values.rate.copy(), np.zeros(len(reference)), np.ones(len(reference))
+        for e in range(entries):
+            if shape.load[e] == CLOSED:
+                flow[e] = throughput[row, e]
+        propagate(shape, values, nowhere, NONE, flow)
+        for e in range(entries):
+            rate[shape.processor[shape.task[e]]] += flow[e]
+        for p in range(len(rate)):
+            if reference[p] > 0:
+                own = min(max(rate[p] / values.replicas[p], habits.lowest_rate[p]), habits.highest_rate[p])
+                power = (own / reference[p]) ** habits.elasticity[p]
+                factor[p] = power * math.exp(habits.contention[p] * (own - reference[p]))
+                reference[p] = own
+        for e in range(entries):
+            demand[e] *= factor[shape.processor[shape.task[e]]]
+
+
+@inner
+def reshape_waits(shape: Shape, values: Values, habits: Habits, busy: Floats, times: Times) -> None:
+    """Scale the waits in `times`, and add the wait behind a request's companions, given each replica's `busy` cores.
+
+    With batch arrivals a single server takes (1 + companions) · D / (1 − ρ) (Burke, 1975). A server of c cores works
+    through the companions c times as fast.
+    """
+    added = np.zeros(len(shape.task))
+    for e in range(len(added) - 1, -1, -1):
+        p = shape.processor[shape.task[e]]
+        more, on_cpu = math.expm1(habits.log_wait_factor[p]), 0.0
+        if shape.discipline[p] != DELAY:
+            cores = usable_cores(values, p)
+            on_cpu = more * max(times.cpu[e] - values.demand[e] / min(values.cores[p], 1), 0.0)
+            on_cpu += habits.companions[p] * values.demand[e] / cores / (1 - below_one(busy[p] / cores))
+        added[e] = on_cpu + more * times.thread_wait[e]
+        for c in range(shape.first_call[e], shape.first_call[e + 1]):
+            added[e] += values.calls[c] * added[shape.callee[c]]
+        times.cpu[e] += on_cpu
+        times.thread_wait[e] *= 1 + more
+        times.latency[e] += added[e]

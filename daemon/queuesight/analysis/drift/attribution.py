@@ -13,7 +13,8 @@ from queuesight.analysis.drift.causes import Baseline
 from queuesight.analysis.drift.evidence import SPANS, TAILS, Evidence, Mean
 from queuesight.common.arrays import Floats
 
-CERTAIN = 4.5  # standard deviations
+CERTAIN = 4.2  # standard deviations
+WORTH_A_LOOK = 3.5  # in one of the fixed spans; the windows since its onset may show it better
 CANDIDATES = 5  # causes that are put through the solver at their full size
 SIGNATURE_ERROR = 0.12  # the model knows a signature no better than this, relatively
 MARGIN = 5.0  # in χ², by which a cause must beat every other to be named
@@ -35,6 +36,7 @@ class Finding(NamedTuple):
     sized: Sized
     first: int  # window
     certainty: float  # in standard deviations
+    rivals: tuple[str, ...] = ()  # the quantities of all causes that would explain it about as well
 
     @property
     def rising(self) -> bool:
@@ -50,7 +52,7 @@ def scores(baseline: Baseline, mean: Mean) -> Floats:
 
 def search(baseline: Baseline, evidence: Evidence, tolerance: float) -> Finding | None:
     """The most certain change, if any is certain and could matter."""
-    count, certainty, found = len(evidence.times), CERTAIN, None
+    count, certainty, found = len(evidence.times), WORTH_A_LOOK, None
     for first in sorted({max(count - span, 0) for span in SPANS}, reverse=True):
         mean = evidence.mean(first)
         if np.abs(mean.residual).max(initial=0.0) > tolerance / 5:
@@ -59,14 +61,17 @@ def search(baseline: Baseline, evidence: Evidence, tolerance: float) -> Finding 
     if found is None:
         return None
     first = _onset(evidence, rank(baseline, found)[0].effect)
-    return attribute(baseline, evidence, first)._replace(certainty=certainty)
+    finding = attribute(baseline, evidence, first)
+    return finding if max(certainty, finding.certainty) > CERTAIN else None
 
 
 def attribute(baseline: Baseline, evidence: Evidence, first: int) -> Finding:
     mean = evidence.mean(first)
     ranked = rank(baseline, mean)
-    subject, sized = _name(baseline, mean, ranked)
-    return measure(baseline, evidence, first, subject, sized.cause)
+    close = [sized for sized in ranked if sized.misfit < ranked[0].misfit + MARGIN]
+    subject, followed = _name(baseline, mean, close)
+    rivals = tuple(baseline.causes[sized.cause].quantity for sized in close)
+    return measure(baseline, evidence, first, subject, followed.cause)._replace(rivals=rivals)
 
 
 def measure(baseline: Baseline, evidence: Evidence, first: int, subject: str, cause: int) -> Finding:
@@ -78,6 +83,16 @@ def measure(baseline: Baseline, evidence: Evidence, first: int, subject: str, ca
     effect = sized.effect[mean.signals]
     weighted = np.linalg.solve(mean.covariance, effect)
     return Finding(subject, sized, first, float(weighted @ mean.residual / math.sqrt(weighted @ effect + 1e-12)))
+
+
+def fits(baseline: Baseline, evidence: Evidence, finding: Finding) -> bool:
+    """Is the best explanation also a good one? One replica in trouble, say, has a signature that no cause has."""
+    mean = evidence.mean(finding.first)
+    effect = finding.sized.effect[mean.signals]
+    touched = np.flatnonzero(np.abs(effect) > np.abs(effect).max(initial=0.0) / 10)
+    covariance = mean.covariance[np.ix_(touched, touched)] + np.diag((SIGNATURE_ERROR * effect[touched]) ** 2)
+    left = (mean.residual - effect)[touched]
+    return bool(left @ np.linalg.solve(covariance, left) < 2 * len(touched) + 2)
 
 
 def rank(baseline: Baseline, mean: Mean) -> list[Sized]:
@@ -127,10 +142,9 @@ def _onset(evidence: Evidence, effect: Floats) -> int:
     return len(gains) - 1 - int(np.cumsum(gains[::-1]).argmax())
 
 
-def _name(baseline: Baseline, mean: Mean, ranked: list[Sized]) -> tuple[str, Sized]:
+def _name(baseline: Baseline, mean: Mean, close: list[Sized]) -> tuple[str, Sized]:
     """The subject to report, and the cause to follow it by."""
     network, causes = baseline.network, baseline.causes
-    close = [sized for sized in ranked if sized.misfit < ranked[0].misfit + MARGIN]
     # A user who tracks some parameters vouches for the rest, until the data says otherwise. Nobody vouches for a wait.
     close = [s for s in close if causes[s.cause].tracked or causes[s.cause].quantity == "delay"] or close
     best = causes[close[0].cause]

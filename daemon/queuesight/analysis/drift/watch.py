@@ -1,17 +1,15 @@
 """Raise, follow and clear the alerts."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from queuesight.analysis.drift import attribution, patience
 from queuesight.analysis.drift.attribution import Finding
 from queuesight.analysis.drift.causes import Baseline, Change
-from queuesight.analysis.drift.evidence import SPANS, Evidence, Recent
+from queuesight.analysis.drift.evidence import SPANS, Recent
 from queuesight.analysis.drift.levels import Level, level_of, moved_signals
-from queuesight.analysis.drift.patience import Episode
-from queuesight.analysis.drift.settings import DriftSettings
+from queuesight.analysis.drift.patience import Episode, Scene, Wait, kind_of
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 
@@ -20,6 +18,7 @@ MAX_EPISODES = 64
 EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
 STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
 UNSURE = 2.5  # standard deviations, below which an alert within the tolerance clears
+GRACE = 6  # windows for which a suspect is kept in mind, if it is lost in the noise
 ENOUGH = 12  # windows, to clear on little evidence
 
 
@@ -45,7 +44,7 @@ class Suspect:
     subject: str
     since: float
     last: float  # the latest window that showed it
-    suspicion: str
+    wait: Wait
     size: float
 
 
@@ -53,22 +52,9 @@ class Suspect:
 class Watch:
     recent: Recent = field(default_factory=Recent)
     alerts: dict[str, Alert] = field(default_factory=dict)  # by subject
-    suspects: dict[str, Suspect] = field(default_factory=dict)  # by processor
+    suspects: dict[str, Suspect] = field(default_factory=dict)  # by kind
     episodes: tuple[Episode, ...] = ()
     judged: float = 0.0  # the time of the last window that could be
-
-
-class Scene(NamedTuple):
-    """What one window is judged by."""
-
-    baseline: Baseline
-    evidence: Evidence
-    settings: DriftSettings
-    seconds: float
-
-    @property
-    def time(self) -> float:
-        return float(self.evidence.times[-1])
 
 
 def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:
@@ -88,7 +74,11 @@ def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]
         if _is_over(own, alert, finding, level):
             events.append(Event(scene.time, "drift_cleared", subject, level.before, level.now, alert.since))
             episodes += (
-                Episode(_processor(baseline, finding), alert.since, float(scene.evidence.times[finding.first])),
+                Episode(
+                    kind_of(baseline, subject, finding.sized.cause),
+                    alert.since,
+                    float(scene.evidence.times[finding.first]),
+                ),
             )
         elif (finer := _renamed(own, watch, alert, finding)) and finer.subject not in watch.alerts | alerts:
             alerts[finer.subject], event = _raise(own, finer, alert.since)
@@ -116,33 +106,58 @@ def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
         finding = attribution.search(baseline, scene.evidence, settings.tolerance)
         if finding is None:
             break
-        course = np.clip(scene.evidence.course(finding.sized.effect)[0], 0, None) * (times >= times[finding.first])
-        size, processor = level_of(baseline, finding).size, _processor(baseline, finding)
-        steady = patience.is_steady(baseline, scene.evidence, finding)
-        if size > settings.tolerance and not _is_reported(baseline, alerts, finding):
-            earlier = watch.suspects.get(processor)
-            since = _since(scene, finding, earlier)
-            wait = patience.wait_for(baseline, recent, finding, since, watch.episodes, settings.windows, scene.seconds)
-            lasted = scene.time - since + 1.01 * scene.seconds >= wait.seconds
-            enough = len(times) - finding.first >= min(settings.windows, SPANS[-1])
-            if _can_alert(baseline, finding) and steady and lasted and enough:
-                alerts[finding.subject], event = _raise(scene, finding, since)
-                events.append(event)
-            elif processor not in suspects:
-                last = float(times[course > 0.5].max(initial=since))
-                suspect = Suspect(finding.subject, since, last, wait.suspicion, size)
-                suspects[processor] = suspect if steady or not earlier else replace(earlier, last=last)
-            if _can_alert(baseline, finding):
+        covered, kind = times >= times[finding.first], kind_of(baseline, finding.subject, finding.sized.cause)
+        course = np.clip(scene.evidence.course(finding.sized.effect)[0], 0, None) * covered
+        size, steady = level_of(baseline, finding).size, patience.is_steady(baseline, scene.evidence, finding)
+        if size > settings.tolerance and kind not in suspects and not _is_reported(baseline, alerts, finding):
+            suspect = _suspect(scene, watch, finding, course, size)
+            lasted = scene.time - suspect.since + 1.01 * scene.seconds >= suspect.wait.seconds
+            if _can_alert(baseline, finding) and finding.rising:
                 recent = recent.mark(course > 0.3)
-        explained = np.where(steady, times >= times[finding.first], course)
+            if _can_alert(baseline, finding) and steady and lasted and covered.sum() >= min(settings.windows, ENOUGH):
+                alerts[finding.subject], event = _raise(scene, finding, suspect.since)
+                events.append(event)
+            else:
+                suspects[kind] = suspect
+        explained = np.where(steady, covered, course)
         scene = scene._replace(evidence=scene.evidence.without(finding.sized.effect, explained, EXPLAINED_TO))
+    watch, passed = _let_go(replace(watch, recent=recent, alerts=alerts), scene, suspects)
+    return watch, events + passed
 
-    raised = {_host(baseline, alert.cause) for alert in alerts.values()}
-    gone = {p: suspect for p, suspect in watch.suspects.items() if p not in suspects and p not in raised}
-    passed = {p: suspect for p, suspect in gone.items() if _was_notable(scene, watch, p, suspect)}
-    events += [Event(scene.time, "set_aside", s.subject, since=s.since, detail=s.suspicion) for s in passed.values()]
-    episodes = (*watch.episodes, *(Episode(p, suspect.since, suspect.last) for p, suspect in passed.items()))
-    return Watch(recent, alerts, suspects, episodes[-MAX_EPISODES:], scene.time), events
+
+def _suspect(scene: Scene, watch: Watch, finding: Finding, course: Floats, size: float) -> Suspect:
+    """A change may have begun before the windows at hand, and what was once suspected of it still may be."""
+    baseline, times = scene.baseline, scene.evidence.times
+    earlier, since = (
+        watch.suspects.get(kind_of(baseline, finding.subject, finding.sized.cause)),
+        float(times[finding.first]),
+    )
+    if earlier and earlier.last < since - GRACE * scene.seconds:
+        earlier = None
+    if earlier and earlier.since <= times[max(len(times) - patience.TIER_WIDE, 0)]:
+        since = min(since, earlier.since)
+    wait = patience.wait_for(scene, watch.recent, finding, since, watch.episodes)
+    if earlier and earlier.last - earlier.since >= patience.DOUBTFUL * scene.seconds:
+        wait = max(wait, earlier.wait)
+    return Suspect(finding.subject, since, float(times[course > 0.5].max(initial=since)), wait, size)
+
+
+def _let_go(watch: Watch, scene: Scene, suspects: dict[str, Suspect]) -> tuple[Watch, list[Event]]:
+    """Tell of the suspects that have gone away, and remember them in case they recur."""
+    events, episodes, suspects = [], watch.episodes, dict(suspects)
+    for kind, suspect in watch.suspects.items():
+        raised = any(abs(alert.since - suspect.since) <= ENOUGH * scene.seconds for alert in watch.alerts.values())
+        if kind in suspects or raised:
+            continue
+        told = any(episode.kind == kind and episode.end >= suspect.since for episode in episodes)
+        if scene.time - suspect.last <= GRACE * scene.seconds:
+            suspects[kind] = suspect
+        elif not told and suspect.last > suspect.since and suspect.size > 1.5 * scene.settings.tolerance:
+            events.append(
+                Event(scene.time, "set_aside", suspect.subject, since=suspect.since, detail=suspect.wait.suspicion)
+            )
+            episodes += (Episode(kind, suspect.since, suspect.last),)
+    return replace(watch, suspects=suspects, episodes=episodes[-MAX_EPISODES:]), events
 
 
 def _explained(scene: Scene, alert: Alert) -> tuple[Floats, Floats]:
@@ -192,18 +207,12 @@ def _renamed(scene: Scene, watch: Watch, alert: Alert, finding: Finding) -> Find
     named = baseline.causes[other.sized.cause]
     if other.subject == finding.subject or other.subject != named.name or named.quantity == "cost":
         return None
-    wait = patience.wait_for(baseline, watch.recent, other, alert.since, (), scene.settings.windows, scene.seconds)
+    wait = patience.wait_for(scene, watch.recent, other, alert.since, ())
     sure = other.certainty > attribution.CERTAIN and level_of(baseline, other).size > scene.settings.tolerance
     sure &= other.sized.misfit < finding.sized.misfit / 2 or finding.subject != alert.cause
     lasted = scene.time - alert.since + scene.seconds >= wait.seconds
     steady = patience.is_steady(baseline, scene.evidence, other)
     return other if named.tracked and other.rising == alert.rising and sure and lasted and steady else None
-
-
-def _since(scene: Scene, finding: Finding, earlier: Suspect | None) -> float:
-    """A change may have begun before the windows at hand."""
-    onset = float(scene.evidence.times[finding.first])
-    return earlier.since if earlier and finding.first <= 1 and earlier.since < onset else onset
 
 
 def _can_alert(baseline: Baseline, finding: Finding) -> bool:
@@ -223,12 +232,6 @@ def _is_reported(baseline: Baseline, alerts: dict[str, Alert], finding: Finding)
         if subject == finding.subject or (alert.rising == finding.rising and (same_tier or same_entry)):
             return True
     return False
-
-
-def _was_notable(scene: Scene, watch: Watch, processor: str, suspect: Suspect) -> bool:
-    """Is it over, large enough to tell of, and not told of yet?"""
-    told = any(e.processor == processor and e.end >= suspect.since for e in watch.episodes)
-    return not told and suspect.since < suspect.last < scene.time and suspect.size > 1.5 * scene.settings.tolerance
 
 
 def _alert(baseline: Baseline, finding: Finding, level: Level, since: float) -> Alert:

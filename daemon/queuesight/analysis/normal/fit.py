@@ -49,7 +49,7 @@ class Fit:
     parameters: tuple[str, ...]
     guess: Stored  # the prior's mean,
     spread: Stored  # and its standard deviation
-    estimate: Gaussian  # with the demands at the reference rates
+    estimate: Gaussian  # given the habits, and with the demands at the reference rates
     habits: Stored = field(default_factory=lambda: np.zeros(0))  # the end of a vector of values, if any was learned
     learned: tuple[int, ...] = ()  # which of those were fitted
     joint: Stored = field(default_factory=lambda: np.zeros((0, 0)))  # the covariance of the parameters and those
@@ -97,7 +97,7 @@ def refit(network: Network, table: Table, signals: Sequence[str], fit: Fit, base
     for _ in range(1 if len(table) == most else 2):  # a better fit shows the noise better, while there is little
         rows[:, unknowns.places] = found
         expected = expect(network, rows, places, seconds * table.windows)
-        found, covariance = _solve(
+        found, information = _solve(
             network, rows, places, measured, row_noise(measured - expected.logs, expected.deviation), unknowns
         )
 
@@ -105,10 +105,16 @@ def refit(network: Network, table: Table, signals: Sequence[str], fit: Fit, base
     values[unknowns.places] = found
     first_habit = network.spans[Habits._fields[0]].start
     learned = tuple((unknowns.places[count:] - first_habit).tolist())
-    estimate = Gaussian(found[:count], covariance[:count, :count])
+    estimate = Gaussian(found[:count], _inverse(information[:count, :count], unknowns.spread[:count]))
     if not learned:
         return Fit(fit.parameters, fit.guess, fit.spread, estimate, accepted=fit.accepted)
-    return replace(fit, estimate=estimate, habits=values[first_habit:], learned=learned, joint=covariance)
+    return replace(
+        fit,
+        estimate=estimate,
+        habits=values[first_habit:],
+        learned=learned,
+        joint=_inverse(information, unknowns.spread),
+    )
 
 
 def row_noise(residuals: Floats, sampling: Floats) -> Floats:
@@ -167,7 +173,7 @@ def _unknowns(network: Network, fit: Fit, values: Floats, free: dict[str, list[i
 def _solve(
     network: Network, rows: Floats, places: Ints, measured: Floats, noise: Floats, unknowns: _Unknowns
 ) -> tuple[Floats, Floats]:
-    """The estimate and its covariance. The optimiser's x is in the priors' standard deviations from their means."""
+    """The estimate, and its information in terms of x: the priors' standard deviations from their means."""
     usable = np.isfinite(measured) & np.isfinite(noise)
     count = len(unknowns.places)
 
@@ -190,6 +196,10 @@ def _solve(
         residuals, start, jacobian, (low, high), loss="soft_l1", f_scale=1.5, ftol=1e-3, x_scale="jac", max_nfev=12
     )
     data = result.jac[:-count]
-    covariance = np.linalg.inv(data.T @ data + np.eye(count))
-    covariance = (covariance + covariance.T) / 2 * np.outer(unknowns.spread, unknowns.spread)
-    return np.clip(unknowns.guess + result.x * unknowns.spread, unknowns.low, unknowns.high), covariance
+    found = np.clip(unknowns.guess + result.x * unknowns.spread, unknowns.low, unknowns.high)
+    return found, data.T @ data + np.eye(count)
+
+
+def _inverse(information: Floats, spread: Floats) -> Floats:
+    covariance = np.linalg.inv(information)
+    return np.asarray((covariance + covariance.T) / 2 * np.outer(spread, spread))

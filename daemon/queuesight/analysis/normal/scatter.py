@@ -118,15 +118,17 @@ def _wander(residuals: Floats, units: Floats, windows: Floats, white: Floats) ->
     means, errors = (np.array(part) for part in zip(*chunks, strict=True))
     present = np.isfinite(errors)
     errors = np.where(present, errors, 0.0)
-    limit = robust.WILD * np.hypot(errors, robust.deviation(np.where(present, means, np.nan)))
-    means = np.clip(means, -limit, limit) * present
-    counts = np.sqrt(present.sum(axis=0) + 1e-9)
-    total = means.T @ means / np.outer(counts, counts)
-    errors = errors / np.sqrt(white.diagonal()) / counts
+    typical = robust.deviation(np.where(present, means, np.nan))
+    limit = robust.WILD * np.hypot(errors, typical)
+    weights = present / (errors**2 + typical**2 / 4 + 1e-12)  # a quiet night says little of wander
+    weights /= np.sqrt((weights**2).sum(axis=0)) + 1e-300
+    means, errors = np.clip(means, -limit, limit) * weights, errors / np.sqrt(white.diagonal()) * weights
+    total = means.T @ means
     excess = total - white * (errors.T @ errors)
     shrinkage = len(white) / (len(white) + len(chunks))
     excess = (1 - shrinkage) * excess + shrinkage * np.diag(excess.diagonal())
     scale = np.sqrt(total.diagonal()) + 1e-6
     sizes, axes = np.linalg.eigh(excess / np.outer(scale, scale))
     wander = (axes * np.maximum(sizes, 0)) @ axes.T * np.outer(scale, scale)
-    return np.asarray((wander + wander.T) / 2 + np.diag(total.diagonal() * YOUTH / counts**2 * (counts > 0.5)))
+    caution = total.diagonal() * YOUTH / np.maximum(present.sum(axis=0), 1)
+    return np.asarray((wander + wander.T) / 2 + np.diag(caution))

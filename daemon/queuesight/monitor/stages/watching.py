@@ -9,7 +9,8 @@ from queuesight.analysis import overload
 from queuesight.analysis.capacity.headroom import headroom
 from queuesight.analysis.drift import evidence
 from queuesight.analysis.drift.causes import Baseline, Change, apply
-from queuesight.analysis.drift.watch import Scene, find_changes, follow_alerts
+from queuesight.analysis.drift.patience import Scene
+from queuesight.analysis.drift.watch import find_changes, follow_alerts
 from queuesight.analysis.normal.normal import Normal
 from queuesight.common.errors import InputError, unknown
 from queuesight.common.events import Event, describe

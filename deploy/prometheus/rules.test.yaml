@@ -33,6 +33,26 @@ tests:
               summary: The model of shop keeps missing latency by 40% or more
               runbook: docs/alerts.md#queuesightmodelmismatch
 
+  - name: an unreliable model alerts, in place of a mismatch and of its forecasts
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_model_trusted{service="shop"}', values: '1x9 0x80'}
+      - {series: 'queuesight_mpard_ratio{service="shop"}', values: '0.9x90'}
+      - {series: 'queuesight_warming_up{service="shop"}', values: '0x90'}
+      - {series: 'queuesight_predicted_latency_seconds{service="shop",entry="browse",horizon="10m"}', values: '0.4x90'}
+      - {series: 'queuesight_latency_objective_seconds{service="shop",entry="browse"}', values: '0.25x90'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: QueuesightUnreliable, exp_alerts: []}
+      - {eval_time: 60m, alertname: QueuesightModelMismatch, exp_alerts: []}
+      - {eval_time: 60m, alertname: QueuesightPredictedBreach, exp_alerts: []}
+      - eval_time: 60m
+        alertname: QueuesightUnreliable
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop}
+            exp_annotations:
+              summary: The data contradicts the model of shop, so headroom and replicas are withheld
+              runbook: docs/alerts.md#queuesightunreliable
+
   - name: low headroom alerts, but not during warm-up
     interval: 1m
     input_series:

@@ -10,8 +10,18 @@ groups:
           summary: '{{ $labels.parameter }} of {{ $labels.service }} is {{ $value | printf "%.2f" }} times its baseline'
           runbook: docs/alerts.md#queuesightdrift
 
+      - alert: QueuesightUnreliable
+        expr: queuesight_model_trusted == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The data contradicts the model of {{ $labels.service }}, so headroom and replicas are withheld'
+          runbook: docs/alerts.md#queuesightunreliable
+
       - alert: QueuesightModelMismatch
-        expr: quantile_over_time(0.25, queuesight_mpard_ratio[30m]) > 0.25 and queuesight_warming_up == 0
+        expr: >-
+          quantile_over_time(0.25, queuesight_mpard_ratio[30m]) > 0.25 and queuesight_warming_up == 0
+          unless queuesight_model_trusted == 0
         for: 15m
         labels: {severity: info}
         annotations:
@@ -31,6 +41,7 @@ groups:
           queuesight_predicted_latency_seconds{horizon!="0s"}
           > ignoring (horizon) group_left () queuesight_latency_objective_seconds
           and ignoring (entry, horizon) queuesight_warming_up == 0
+          unless ignoring (entry, horizon) queuesight_model_trusted == 0
         for: 3m
         labels: {severity: warning}
         annotations:

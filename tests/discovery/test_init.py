@@ -90,7 +90,8 @@ def test_opentelemetry_and_micrometer_joined_by_a_service_graph(initialised):
     config, _, measured = initialised(rates, limit)
     model = config.services["web"].model
     assert list(config.services) == ["web"]
-    assert (model.processors["web"].cores, model.processors["cart"].cores) == (0.5, 4)
+    sizes = {name: (processor.cores, processor.quota) for name, processor in model.processors.items()}
+    assert sizes == {"web": (1, 0.5), "cart": (4, None)}
     assert model.tasks["web"].entries["web"].calls == {"cart": 1.5}
     assert [measured["web"][address] for address in ("web.busy", "cart.busy", "cart.throughput")] == approx(
         [0.2, 0.2, 30]

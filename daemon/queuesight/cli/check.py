@@ -113,6 +113,12 @@ def _show_parameters(service: Service) -> None:
         if address not in tracked
     ]
     print_table(["parameter", "by these signals"], rows, text_columns=2)
+    for p, name in enumerate(network.processors):
+        if not network.cpu_signal(p, service.signals) and p in map(network.processor_of, tracked):
+            print(
+                f"Warning: {name} has no CPU signal, so CPU and waiting can't be told apart. An alert will only say "
+                f"that a route is slower, and headroom will be less sure. Add {name}.busy or {name}.utilization.\n"
+            )
     for address in network.addresses("rate"):
         if not {address, address.removesuffix("rate") + "throughput"} & service.signals.keys():
             print(f"Warning: {address} has no signal, so more traffic will look like more expensive requests.\n")

@@ -1,12 +1,19 @@
 """Results to standard output; all else to standard error."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+if TYPE_CHECKING:
+    from queuesight.analysis.what_if import Answer
+    from queuesight.monitor.report import Report
 
 
 def note(message: str) -> None:
@@ -34,3 +41,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_
         table.add_row(*map(Text, row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
     print()
+
+
+def room_in_words(answer: Answer | Report) -> str:
+    interval = (
+        "" if answer.headroom_low is None else f" ({answer.headroom_low:.3g} to {answer.headroom_high:.3g} at 95%)"
+    )
+    return f"{answer.headroom:.3g}× the load{interval}; {answer.bottleneck} gives first"

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from queuesight.cli.options import Assignments, ConfigFile, Format, Load, OutputFormat, ServiceName
-from queuesight.cli.output import expect_numerics, print_json, print_table
+from queuesight.cli.output import expect_numerics, print_json, print_table, room_in_words
 from queuesight.common.errors import InputError
 
 if TYPE_CHECKING:
     from queuesight.analysis.what_if import Answer
     from queuesight.common.arrays import Floats
     from queuesight.config.schema import Config
-    from queuesight.model.network import Network
+    from queuesight.monitor.monitor import Monitor
     from queuesight.monitor.service import Service
 
 
@@ -41,18 +41,18 @@ def solve(
     name = fleet if state and service not in config.services and fleet in config.services else config.pick(service)
     settings = config.services[name]
     expect_numerics()
-    network, values = (
-        _tracked(config, name, service or name, folder) if state else (settings.network, settings.network.values)
-    )
-    values = scenario(network, values, assignments or (), load)
-    result = answer(network, values, settings.limits)
+    if state:
+        values, result = _tracked(config, name, service or name, folder).what_if(assignments or (), load)
+    else:
+        values = scenario(settings.network, settings.network.values, assignments or (), load)
+        result = answer(settings.network, values, settings.limits)
     if output is Format.json:
         print_json(result)
     else:
         _print(settings, values, result)
 
 
-def _tracked(config: Config, service: str, member: str, folder: Path | None) -> tuple[Network, Floats]:
+def _tracked(config: Config, service: str, member: str, folder: Path | None) -> Monitor:
     from queuesight.runtime.member import UNREADABLE, fingerprint_of, restore_monitor
     from queuesight.runtime.store import read_row
 
@@ -64,7 +64,7 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
         hint = "; name a member, as in --service FLEET/LABEL" if config.services[service].each else ""
         raise InputError(f"the state in {folder} has nothing on {member!r} yet{hint}")
     try:
-        return restore_monitor(config, row, fingerprint_of(config, service)).model()
+        return restore_monitor(config, row, fingerprint_of(config, service))
     except UNREADABLE:
         raise InputError(f"the state of {member!r} in {folder} is damaged") from None
 
@@ -90,11 +90,12 @@ def _print(service: Service, values: Floats, result: Answer) -> None:
 
     needed = result.replicas or {}
     print_table(
-        ["processor", "cores", "replicas", "utilization", "replicas needed"],
+        ["processor", "cores", "quota", "replicas", "utilization", "replicas needed"],
         [
             [
                 p,
                 given(f"{p}.cores"),
+                given(f"{p}.quota").replace("unlimited", "-"),
                 given(f"{p}.replicas"),
                 f"{predicted[f'{p}.utilization']:.0%}",
                 str(needed.get(p, "-")),
@@ -108,10 +109,13 @@ def _print(service: Service, values: Floats, result: Answer) -> None:
             [[t, given(f"{t}.threads"), f"{predicted[f'{t}.busy_threads']:.3g}"] for t in network.tasks],
         )
     else:
-        print(f"Unstable: the load asks more of {result.bottleneck} than there is, so queues grow without bound.")
-    if result.headroom is None:
+        full = result.bottleneck or " and ".join(result.saturated)
+        print(f"Unstable: the load asks more of {full} than there is, so queues grow without bound.")
+    if result.unreliable:
+        print(f"The model doesn't explain the data, so headroom and replicas are withheld: {result.unreliable}.")
+    elif result.headroom is None:
         print("No load would reach a limit.")
     elif result.headroom == 0:
         print("No load is low enough: an objective is broken, or a processor full, even with no requests.")
     else:
-        print(f"Headroom {result.headroom:.3g}× the load; {result.bottleneck} gives first.")
+        print(f"Headroom {room_in_words(result)}.")

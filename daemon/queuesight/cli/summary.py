@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 
-from queuesight.cli.output import print_table
+from queuesight.cli.output import print_table, room_in_words
 from queuesight.common.events import Event, amount, describe, moment
 from queuesight.monitor.report import Report
 
@@ -16,6 +16,7 @@ class Summary:
         self.outcomes: Counter[str] = Counter()
         self.rejected: Counter[tuple[str, str]] = Counter()
         self.recalibrations: Counter[str] = Counter()
+        self.set_aside: Counter[str] = Counter()
         self.events: deque[Event] = deque(maxlen=SHOWN)
         self.event_count = 0
         self.mpards: deque[float] = deque(maxlen=10_000)
@@ -29,6 +30,8 @@ class Summary:
         for event in report.events:
             if event.outcome:
                 self.recalibrations[event.outcome] += 1
+            elif event.kind == "set_aside":
+                self.set_aside[event.detail] += 1
             else:
                 self.events.append(event)
                 self.event_count += 1
@@ -66,12 +69,16 @@ class Summary:
             print("The recording ends before warm-up does, so drift wasn't judged.")
         elif not any(event.kind.startswith("drift") for event in self.events):
             print("No drift: requests cost the same throughout.")
+        for what, count in self.set_aside.most_common():
+            print(f"Seen and set aside{f', {count} times' if count > 1 else ''}: {what}.")
         if self.mpards:
             gap = sorted(self.mpards)[len(self.mpards) // 2]
             print(f"Predicted latency missed by {gap:.0%} in a typical window (MPARD).")
             print(f"Recalibrations: {_counted(self.recalibrations)}.")
         if last.headroom is not None:
-            print(f"Headroom at the end: {last.headroom:.3g}× the load; {last.bottleneck} gives first.")
+            print(f"Headroom at the end: {room_in_words(last)}.")
+        if last.unreliable:
+            print(f"The model doesn't explain the data, so headroom is withheld: {last.unreliable}.")
 
 
 def _counted(counts: Counter[str]) -> str:

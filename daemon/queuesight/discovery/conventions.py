@@ -116,6 +116,11 @@ class Scope:
         }
 
 
+def is_limit(source: str) -> bool:
+    """Is this source of `cores` a container's limit, and so a quota?"""
+    return source.startswith(tuple(_limits("")))
+
+
 def _limits(pods: str) -> dict[str, str]:
     quota, period = (select(f"container_spec_cpu_{part}", _CONTAINERS, pods) for part in ("quota", "period"))
     limit = select("kube_pod_container_resource_limits", 'resource="cpu"', pods)

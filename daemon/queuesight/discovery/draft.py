@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from queuesight.common.settings import format_duration
-from queuesight.discovery.conventions import CPU_METRICS, NODE_CPU, escaped
+from queuesight.discovery.conventions import CPU_METRICS, NODE_CPU, escaped, is_limit
 from queuesight.discovery.survey import Call, Survey, Tier, Traffic
 from queuesight.model.schema import MAX_CALLS, MAX_CORES, MAX_REPLICAS
 from queuesight.sources.prometheus.client import literal
@@ -148,6 +148,11 @@ def _milliseconds(seconds: float) -> str:
 
 def _processor(tier: Tier, name: str) -> str:
     busy = tier.cpu.value / tier.replicas if tier.cpu else 0.0
+    replicas = min(tier.replicas, MAX_REPLICAS)
+    if tier.cores and tier.cores.value > 0 and is_limit(tier.cores.source):
+        quota = min(max(tier.cores.value, 1e-3), MAX_CORES)
+        sizes = f"cores: {math.ceil(quota)}, quota: {quota:.4g}, replicas: {replicas}"
+        return f"{name}: {{{sizes}}}  # quota from {tier.cores.source}"
     if tier.cores and tier.cores.value > 0:
         shared = tier.cores.source == "its host's CPUs"
         cores, remark = tier.cores.value, f"{'guess: ' * shared}cores from {tier.cores.source}"
@@ -156,7 +161,7 @@ def _processor(tier: Tier, name: str) -> str:
             max(math.ceil(busy / 0.8), 1),
             "guess: no CPU limit was found; set the cores that one replica can use",
         )
-    return f"{name}: {{cores: {min(cores, MAX_CORES):.4g}, replicas: {min(tier.replicas, MAX_REPLICAS)}}}  # {remark}"
+    return f"{name}: {{cores: {min(cores, MAX_CORES):.4g}, replicas: {replicas}}}  # {remark}"
 
 
 def _entry(tier: Tier, entry: Entry, outside: float, calls: dict[str, float]) -> str:
@@ -196,5 +201,8 @@ def _processor_signals(tier: Tier, name: str) -> Iterator[str]:
     else:
         yield f"# No CPU figure for {name} in {', '.join(CPU_METRICS)}; demands are a guess from latency alone."
     yield _signal(f"{name}.replicas", tier.scope.replicas())
-    if tier.cores and tier.scope.each:
+    if tier.cores and tier.scope.each and is_limit(tier.cores.source):
+        yield _signal(f"{name}.cores", f"ceil({tier.cores.query})")
+        yield _signal(f"{name}.quota", tier.cores.query)
+    elif tier.cores and tier.scope.each:
         yield _signal(f"{name}.cores", tier.cores.query)

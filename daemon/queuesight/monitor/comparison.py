@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.analysis.drift import attribution, evidence
-from queuesight.analysis.drift.causes import Baseline
+from queuesight.analysis.drift.causes import Baseline, Change
 from queuesight.analysis.drift.levels import amount_of
 from queuesight.monitor.models import baseline_of, tracked_model
 from queuesight.monitor.setup import Setup
@@ -47,6 +47,17 @@ def compare(setup: Setup, state: State, baseline: Baseline | None = None) -> Com
             ratios[subject] = amount_of(baseline, subject, values, measurements) / baselines[subject]
     alerts = compare_alerts(state)
     return Comparison(alerts.baselines | baselines, ratios | alerts.ratios, _detectable(setup, state, baseline))
+
+
+def tracked_change(setup: Setup, state: State, subject: str, comparison: Comparison) -> Change:
+    """From the baseline of a subject to where the tracker has it."""
+    network, change = setup.network, {}
+    for address in state.tracked:
+        quantity, tier = network.slots[address].quantity, network.processors[network.processor_of(address)]
+        if address == subject or (subject == f"{tier}.cost" and quantity in ("demand", "background")):
+            ratio = comparison.ratios[address]
+            change[address] = ratio if quantity in ("demand", "calls") else (ratio - 1) * comparison.baselines[address]
+    return change
 
 
 def _detectable(setup: Setup, state: State, baseline: Baseline) -> dict[str, float]:

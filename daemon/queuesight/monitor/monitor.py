@@ -28,11 +28,10 @@ from queuesight.solver.solution import MAX_EFFORT
 
 
 class Monitor:
-    def __init__(self, name: str, service: Service, window: float, state: State | None = None) -> None:
-        """`state` must be one that this same `service` produced; `adopt` takes any other."""
+    def __init__(self, name: str, service: Service, window: float) -> None:
         self.name, self.service, self.window, self.network = name, service, window, service.network
         self.setup = Setup(name, service, window)
-        self.state = state or self.setup.choose_parameters(State())
+        self.state = self.setup.choose_parameters(State())
 
     def step(self, window: Window, expired: Callable[[], bool] = never) -> Report | None:
         """Take in a window. One that isn't newer than the last is ignored, and gives None.
@@ -46,7 +45,7 @@ class Monitor:
 
     @property
     def recalibrates_next(self) -> bool:
-        """Might the next step be a slow one?"""
+        """Then the next step may take seconds."""
         return len(self.state.schedule.windows) + 1 >= self.service.recalibration.windows
 
     def model(self) -> tuple[Network, Floats]:

@@ -12,19 +12,21 @@ from urllib.parse import quote
 
 from pydantic import TypeAdapter
 
+from queuesight.analysis.outlook import Outlook
 from queuesight.analysis.recalibration import OUTCOMES
 from queuesight.analysis.screening import CAUSES
 from queuesight.common.events import Event, describe
 from queuesight.common.logs import log
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
+from queuesight.monitor.migration import from_version_1
 from queuesight.monitor.monitor import Monitor
-from queuesight.monitor.report import REPORT, Report
-from queuesight.monitor.state import NEVER, STATE
+from queuesight.monitor.report import REPORT, Report, with_outlook
+from queuesight.monitor.state import MEMORY, NEVER, STATE, Memory
 from queuesight.runtime.store import Row, Store
 from queuesight.sources.sink import Labels
 
-WINDOW_OUTCOMES = ("tracked", "idle", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
+WINDOW_OUTCOMES = ("tracked", "idle", "overloaded", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
 UNREADABLE = (ValueError, LookupError, TypeError)  # what restoring a damaged row raises
 EVENT = TypeAdapter(Event)
 
@@ -46,10 +48,13 @@ def fingerprint_of(config: Config, service: str) -> str:
 
 
 def restore_monitor(config: Config, row: Row, fingerprint: str) -> Monitor:
-    state, same = STATE.validate_json(row.state), row.fingerprint == fingerprint
-    monitor = Monitor(row.name, config.services[row.service], config.window_of(row.service), state if same else None)
+    service, window = config.services[row.service], config.window_of(row.service)
+    monitor, same = Monitor(row.name, service, window), row.fingerprint == fingerprint
+    if row.memory is None:
+        return from_version_1(monitor, row.state, same)
+    monitor.state = replace(STATE.validate_json(row.state), memory=MEMORY.validate_json(row.memory))
     if not same:
-        monitor.adopt(state)
+        monitor.adopt(monitor.state)
     return monitor
 
 
@@ -68,9 +73,9 @@ class Member:
             "bad_readings": dict.fromkeys(CAUSES, 0),
         }
         self.inbox: deque[Arrival] = deque()
-        self.times = deque(
-            [] if monitor.state.time == NEVER else [monitor.state.time], maxlen=32
-        )  # the latest taken in
+        # The latest that were taken in.
+        self.times = deque([] if monitor.state.time == NEVER else [monitor.state.time], maxlen=32)
+        self._saved_memory: Memory | None = None
         self._lock = threading.Lock()
 
     @classmethod
@@ -83,6 +88,8 @@ class Member:
             member.report = REPORT.validate_json(row.report)
         if row.fingerprint != fingerprint:
             member._refresh_report()
+        elif row.memory is None and member.report:
+            member.report = member.monitor.restate(member.report)
         return member
 
     def advance(self, arrival: Arrival, store: Store, history: int, stopping: threading.Event) -> Report | None:
@@ -98,7 +105,7 @@ class Member:
             if report is None:
                 return None
             self._count(report)
-            self.seen = arrival.seen if report.outcome in ("tracked", "idle") else self.seen
+            self.seen = arrival.seen if report.outcome in ("tracked", "idle", "overloaded") else self.seen
             self._save(store, report, _point(report), report.events, history)
             return report
 
@@ -119,9 +126,7 @@ class Member:
     def _refresh_report(self) -> None:
         """Estimates outlast a change of model; predictions don't."""
         if self.report:
-            bare = replace(
-                self.report, predicted={}, measured={}, mpard=None, headroom=None, bottleneck=None, horizons={}
-            )
+            bare = with_outlook(replace(self.report, predicted={}, measured={}, mpard=None), Outlook())
             self.report = self.monitor.restate(bare)
 
     def _count(self, report: Report) -> None:
@@ -138,25 +143,26 @@ class Member:
     def _save(
         self, store: Store, report: Report | None, point: bytes | None, events: list[Event], history: int
     ) -> None:
-        counts, labels = json.dumps(self.counts), json.dumps(self.labels)
-        saved = REPORT.dump_json(report) if report else None
+        state = self.monitor.state
         row = Row(
             self.name,
             self.service,
-            labels,
+            json.dumps(self.labels),
             self.fingerprint,
             self.seen,
-            counts,
-            saved,
-            STATE.dump_json(self.monitor.state),
+            json.dumps(self.counts),
+            REPORT.dump_json(report) if report else None,
+            STATE.dump_json(state, exclude={"memory"}),
+            None if state.memory is self._saved_memory else MEMORY.dump_json(state.memory),
         )
-        store.save(row, point, [EVENT.dump_json(event) for event in events], history)
+        if store.save(row, point, [EVENT.dump_json(event) for event in events], history):
+            self._saved_memory = state.memory
         self.report = report  # only now, so that no gauge shows what a crash could take back
         for event in events:
             fields = {
                 key: value for key, value in vars(event).items() if value is not None and key not in ("kind", "detail")
             }
-            say = log.warning if event.kind in ("drift", "restart") else log.info
+            say = log.warning if event.kind in ("drift", "restart", "unreliable") else log.info
             say(event.kind, service=self.name, message=describe(event), **fields)
 
 

@@ -13,24 +13,26 @@ from typing import NamedTuple
 from queuesight.common.errors import InputError, RunError
 from queuesight.common.logs import log
 
-VERSION = 1
+VERSION = 2
 FILE = "queuesight.db"
 EVENTS_KEPT = 200  # for each member
-_SCHEMA = f"""
-BEGIN;
+# By version: the tables that it has, and what makes it from the version before.
+_TABLES = {0: set(), 1: {"members", "history", "events"}, 2: {"members", "history", "events", "memories"}}
+_UPGRADES = {
+    1: """
 CREATE TABLE members (
     name TEXT PRIMARY KEY, service TEXT NOT NULL, labels TEXT NOT NULL, fingerprint TEXT NOT NULL, seen REAL NOT NULL,
     counts TEXT NOT NULL, report BLOB, state BLOB NOT NULL
 );
 CREATE TABLE history (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
 CREATE TABLE events (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
+""",
+    2: "CREATE TABLE memories (member TEXT PRIMARY KEY, data BLOB NOT NULL);",
+}
 
 
 class Row(NamedTuple):
-    """One member. `labels`, `counts`, `report` and `state` are JSON."""
+    """One member. `labels`, `counts`, `report`, `state` and `memory` are JSON."""
 
     name: str
     service: str
@@ -40,6 +42,7 @@ class Row(NamedTuple):
     counts: str
     report: bytes | None
     state: bytes
+    memory: bytes | None = None  # None when saving, if unchanged; when read, if the row is still that of version 1
 
 
 class Damaged(Exception):
@@ -51,15 +54,19 @@ class Store:
 
     def __init__(self, folder: Path | None) -> None:
         self.path = None if folder is None else folder / FILE
-        self.healthy = self._durable = True
+        self._durable, self._failing = True, False
         self._lock = threading.Lock()
         self._claim: int | None = None
         try:
             self._db = _prepare(_connect(":memory:")) if self.path is None else self._open(self.path)
         except (OSError, sqlite3.OperationalError) as error:
             log.error("state_unwritable", path=str(self.path), error=_reason(error), action="tracking in memory only")
-            self.healthy = self._durable = False
+            self._durable = False
             self._db = _copy_to_memory(self.path)
+
+    @property
+    def healthy(self) -> bool:
+        return self._durable and not self._failing
 
     def close(self) -> None:
         with self._lock:
@@ -72,23 +79,27 @@ class Store:
             names = [name for (name,) in self._db.execute("SELECT name FROM members")]
         for name in names:
             with self._lock:
-                row = self._db.execute("SELECT * FROM members WHERE name = ?", (name,)).fetchone()
-            yield Row(*row)
+                rows = _select(self._db, name, VERSION)
+            yield from rows
 
-    def save(self, row: Row, point: bytes | None, events: Sequence[bytes], history: int) -> None:
-        """One transaction, so that a crash leaves all of a window or none of it."""
+    def save(self, row: Row, point: bytes | None, events: Sequence[bytes], history: int) -> bool:
+        """One transaction, so that a crash leaves all of a window or none of it. Returns whether it was written."""
         with self._writing():
             self._db.execute(
                 "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
                 "(service, labels, fingerprint, seen, counts, report, state) = (?2, ?3, ?4, ?5, ?6, ?7, ?8)",
-                row,
+                row[:-1],
             )
+            if row.memory is not None:
+                self._db.execute("INSERT OR REPLACE INTO memories VALUES (?, ?)", (row.name, row.memory))
             self._append("history", row.name, [point] if point else [], history)
             self._append("events", row.name, events, EVENTS_KEPT)
+        return not self._failing
 
     def forget(self, name: str) -> None:
         with self._writing():
-            for table, column in (("members", "name"), ("history", "member"), ("events", "member")):
+            for table in _TABLES[VERSION]:
+                column = "name" if table == "members" else "member"
                 self._db.execute(f"DELETE FROM {table} WHERE {column} = ?", (name,))
 
     def history(self, name: str) -> list[bytes]:
@@ -118,7 +129,7 @@ class Store:
             os.close(self._claim)
             raise RunError(f"another daemon is already using {path.parent}; give each its own `state` folder") from None
         try:
-            return _prepare(_connect(str(path)))
+            return _prepare(_connect(str(path)), path)
         except Damaged as error:
             aside = _aside(path)
             for suffix in ("-wal", "-shm", ""):
@@ -136,11 +147,11 @@ class Store:
             except sqlite3.Error as error:
                 if self.healthy:
                     log.error("state_write_failed", path=str(self.path), error=str(error), action="tracking goes on")
-                self.healthy = False
+                self._failing = True
             else:
-                if self._durable and not self.healthy:
+                if self._durable and self._failing:
                     log.info("state_writable_again", path=str(self.path))
-                self.healthy = self._durable
+                self._failing = False
 
     def _append(self, table: str, name: str, items: Sequence[bytes], kept: int) -> None:
         if items:
@@ -172,11 +183,15 @@ def read_row(folder: Path, name: str) -> Row | None:
     for path in paths:
         try:
             with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
-                _check_version(db)
-                rows += [Row(*row) for row in db.execute("SELECT * FROM members WHERE name = ?", (name,))]
+                rows += _select(db, name, _check_version(db))
         except sqlite3.Error as error:
             raise InputError(f"can't read {path}: {error}") from None
     return max(rows, key=lambda row: row.seen, default=None)
+
+
+def _select(db: sqlite3.Connection, name: str, version: int) -> list[Row]:
+    memory = "(SELECT data FROM memories WHERE member = name)" if version > 1 else "NULL"
+    return [Row(*row) for row in db.execute(f"SELECT *, {memory} FROM members WHERE name = ?", (name,))]
 
 
 def _connect(name: str) -> sqlite3.Connection:
@@ -193,18 +208,23 @@ def _check_version(db: sqlite3.Connection) -> int:
     return version
 
 
-def _prepare(db: sqlite3.Connection) -> sqlite3.Connection:
+def _prepare(db: sqlite3.Connection, path: Path | None = None) -> sqlite3.Connection:
+    """Bring it to this version. The file at `path` is first copied, for going back to the release that wrote it."""
     try:
         version = _check_version(db)
-        tables = {name for (name,) in db.execute("SELECT name FROM sqlite_schema WHERE type = 'table'")}
+        tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
         verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
-        if verdict != "ok" or tables != ({"members", "history", "events"} if version else set()):
+        if verdict != "ok" or tables != _TABLES.get(version):
             raise Damaged("it doesn't hold Queuesight's tables" if verdict == "ok" else verdict)
         db.execute("PRAGMA journal_mode = WAL")
         db.execute("PRAGMA synchronous = NORMAL")  # a crash loses nothing; a power cut, the last few windows
         db.execute("PRAGMA journal_size_limit = 8000000")
-        if not version:
-            db.executescript(_SCHEMA)
+        if path and 0 < version < VERSION:
+            with closing(sqlite3.connect(earlier := f"{path}.v{version}")) as copy:
+                db.backup(copy)
+            log.info("state_upgraded", version=VERSION, earlier_copy=earlier)
+        for step in range(version + 1, VERSION + 1):
+            db.executescript(f"BEGIN; {_UPGRADES[step]} PRAGMA user_version = {step}; COMMIT;")
     except BaseException as error:
         db.close()
         if isinstance(error, UnicodeError) or type(error) is sqlite3.DatabaseError:

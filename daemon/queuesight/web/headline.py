@@ -9,7 +9,13 @@ from queuesight.monitor.report import Report
 def status_of(report: Report | None, stale: bool) -> str:
     if report is None:
         return "waiting"
-    return "stale" if stale else "drift" if report.drift else "warming_up" if report.warming_up else "ok"
+    statuses = {
+        "stale": stale,
+        "unreliable": not report.trusted,
+        "drift": report.drift,
+        "warming_up": report.warming_up,
+    }
+    return next((status for status, holds in statuses.items() if holds), "ok")
 
 
 def times(factor: float) -> str:
@@ -29,12 +35,28 @@ def _change(network: Network, subject: str, ratio: float) -> str:
     name, quantity, owner, _ = network.slots[subject]
     if quantity == "background":
         return f"{name} uses {size} {'more' if more else 'less'} CPU outside requests than its baseline"
+    if quantity == "latency":
+        return f"{name} is {size} {'slower' if more else 'faster'} than its baseline"
     does = {
         "demand": f"costs {size} {'more' if more else 'less'} CPU",
         "delay": f"waits {size} {'longer' if more else 'less'}",
         "calls": f"makes {size} {'more' if more else 'fewer'} calls to {subject.removeprefix(name + '.calls.')}",
     }
     return f"{name} on {network.processors[network.hosts[owner]]} {does[quantity]} than its baseline"
+
+
+def _room(report: Report) -> str:
+    if not report.trusted:
+        return "headroom is withheld, since the model doesn't explain the data"
+    if report.headroom is None:
+        return ""
+    if report.outcome == "overloaded" or (report.headroom_low == 0 and report.headroom > 0):
+        return f"there is no room: {report.bottleneck} is full"
+    if report.headroom == 0:
+        return "an objective can't be met at any load"
+    if report.headroom < 1:
+        return f"load is past the limit: only {report.headroom:.0%} of it fits, held back by {report.bottleneck}"
+    return f"headroom is {times(report.headroom)}, and {report.bottleneck} gives first"
 
 
 def headline(
@@ -52,13 +74,7 @@ def headline(
         return f"No usable data lately, so predictions are withheld. Last window: {_clock(report.time, now, zone)}."
     if not report.parameters:
         return "No signal so far measures anything that could be tracked."
-    room = ""
-    if report.headroom == 0:
-        room = "an objective can't be met at any load"
-    elif report.headroom is not None and report.headroom < 1:
-        room = f"load is past the limit: only {report.headroom:.0%} of it fits, held back by {report.bottleneck}"
-    elif report.headroom is not None:
-        room = f"headroom is {times(report.headroom)}, and {report.bottleneck} gives first"
+    room = _room(report)
     drifting = [subject for subject in report.drift if subject in report.drift_ratios]
     if drifting:
         subject = max(drifting, key=lambda s: max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
@@ -68,6 +84,8 @@ def headline(
         if baseline_headroom and report.headroom and times(baseline_headroom) != times(report.headroom):
             verb = "fell" if report.headroom < baseline_headroom else "rose"
             room = f"headroom {verb} from {times(baseline_headroom)} to {times(report.headroom)}"
+    elif not report.trusted:
+        return "The model doesn't explain the data, so headroom and replicas are withheld."
     elif report.warming_up:
         lead = "Still warming up, so drift isn't judged yet"
     else:

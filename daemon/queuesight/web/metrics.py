@@ -35,8 +35,11 @@ SERVICE_FAMILIES = {
     "calls": Family(("entry", "target"), "Mean calls that one request makes."),
     "parameter_relative_error": Family(("parameter",), "Half the width of the 95% interval, over the estimate."),
     "parameter_identifiable": Family(("parameter",), "1 if the data determines the parameter."),
-    "drift": Family(("parameter",), "1 if a parameter, or a processor's cost, has moved from its baseline."),
+    "drift": Family(
+        ("parameter",), "1 if a parameter, a processor's cost or an entry's latency has moved from its baseline."
+    ),
     "drift_ratio": Family(("parameter",), "The estimate over its baseline."),
+    "drift_detectable_ratio": Family(("parameter",), "The least ratio to the baseline that would now raise an alert."),
     "mode_probability": Family(("mode",), "How likely each of the tracker's modes is."),
     "predicted_latency_seconds": Family(("entry", "horizon"), "Mean latency by the model.", True),
     "predicted_throughput": Family(("entry", "horizon"), "Requests a second by the model.", True),
@@ -50,6 +53,10 @@ SERVICE_FAMILIES = {
     "headroom_ratio": Family(
         (), "Factor by which load can grow before an objective breaks or a resource saturates.", True
     ),
+    "headroom_low_ratio": Family((), "The lower end of a 95% interval of headroom.", True),
+    "headroom_high_ratio": Family((), "The upper end of a 95% interval of headroom.", True),
+    "highest_load_ratio": Family((), "The highest load in the long memory, over the present load.", True),
+    "model_trusted": Family((), "0 while the data contradicts the model. Headroom and replicas are then withheld."),
     "bottleneck": Family(("resource",), "1 for the resource that gives first.", True),
     "last_window_timestamp_seconds": Family((), "End of the last window."),
     "warming_up": Family((), "1 until the baseline is set."),
@@ -116,6 +123,7 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
     for subject in report.parameters | report.drift_ratios:
         yield "drift", (subject,), subject in report.drift
     yield from (("drift_ratio", (subject,), ratio) for subject, ratio in report.drift_ratios.items())
+    yield from (("drift_detectable_ratio", (subject,), ratio) for subject, ratio in report.drift_detectable.items())
     yield from (("mode_probability", (mode,), probability) for mode, probability in report.modes.items())
     for label, horizon in report.horizons.items():
         for address, value in horizon.predicted.items():
@@ -130,10 +138,15 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
         yield from (
             (family, (a.removesuffix(".latency"),), value) for a, value in values.items() if a.endswith(".latency")
         )
-    if report.mpard is not None:
-        yield "mpard_ratio", (), report.mpard
-    if report.headroom is not None:
-        yield "headroom_ratio", (), report.headroom
+    ratios = {
+        "mpard_ratio": report.mpard,
+        "headroom_ratio": report.headroom,
+        "headroom_low_ratio": report.headroom_low,
+        "headroom_high_ratio": report.headroom_high,
+        "highest_load_ratio": report.highest_load,
+    }
+    yield from ((family, (), ratio) for family, ratio in ratios.items() if ratio is not None)
+    yield "model_trusted", (), report.trusted
     if report.bottleneck:
         yield "bottleneck", (report.bottleneck,), 1
     yield "last_window_timestamp_seconds", (), report.time

@@ -13,7 +13,6 @@ from zoneinfo import ZoneInfo
 from aiohttp import web
 from pydantic_core import to_json
 
-from queuesight.analysis.what_if import answer, scenario
 from queuesight.common.errors import InputError, RunError, quoted, unknown
 from queuesight.common.logs import log
 from queuesight.config.schema import parse_listen
@@ -127,15 +126,8 @@ class Routes:
         except ValueError:
             raise InputError(f"load must be a number, not {quoted(request.query['load'])}") from None
 
-        def work() -> object:
-            network, values = monitor.model()
-            return answer(
-                network,
-                scenario(network, values, request.query.getall("set", []), load, WHAT_IF_EFFORT),
-                monitor.service.limits,
-            )
-
-        return await self._solving(work)
+        changes = request.query.getall("set", [])
+        return await self._solving(lambda: monitor.what_if(changes, load, WHAT_IF_EFFORT)[1])
 
     async def accept(self, request: web.Request) -> web.Response:
         self._authorize(request)

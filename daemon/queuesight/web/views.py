@@ -40,6 +40,10 @@ def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: fl
         "time": report and report.time,
         "drift": report.drift if report else [],
         "headroom": fresh and fresh.headroom,
+        "headroom_low": fresh and fresh.headroom_low,
+        "headroom_high": fresh and fresh.headroom_high,
+        "highest_load": fresh and fresh.highest_load,
+        "reason": report and report.unreliable,
         "bottleneck": fresh and fresh.bottleneck,
         "mpard": fresh and fresh.mpard,
     }
@@ -48,11 +52,8 @@ def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: fl
 def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
     monitor, report = member.monitor, member.report
     (network, values), before = monitor.model(), None
-    if report and report.drift:
-        baselines = {a: p.baseline for a, p in report.parameters.items() if p.baseline and a in network.slots}
-        earlier = values.copy()
-        earlier[network.places(baselines)] = list(baselines.values())
-        before = headroom(network, earlier, solve(network, earlier), monitor.service.limits).factor
+    if report and report.drift and report.trusted and (normal := monitor.normal_values()) is not None:
+        before = headroom(network, normal, solve(network, normal), monitor.service.limits).factor
     faults = engine.health.faults.get(member.service, {})
     return _summary(engine, member, zone, before) | {
         "labels": dict(zip(monitor.service.each, member.labels, strict=False)),

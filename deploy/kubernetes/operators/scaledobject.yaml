@@ -14,5 +14,6 @@ spec:
         serverAddress: http://prometheus-operated.monitoring.svc:9090
         query: max(queuesight_replicas_needed{service="apps/shop/web", processor="pod"})
         threshold: "1"
-        # The gauge is withheld while the model is warming up or stale. That must not be read as zero.
+        # The gauge is withheld while the model is warming up, stale or unreliable. This makes that an error and not
+        # zero, and with no `fallback` the Deployment then keeps its size.
         ignoreNullValues: "false"

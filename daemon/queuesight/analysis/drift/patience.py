@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,17 @@ from queuesight.analysis.drift.attribution import Finding, fits
 from queuesight.analysis.drift.causes import Baseline
 from queuesight.analysis.drift.evidence import Evidence, Recent
 from queuesight.analysis.drift.settings import DriftSettings
+from queuesight.common import robust
 
 DOUBTFUL = 8  # windows, for a change that some timeouts could also make
 TIER_WIDE = 12  # windows, for one that a restart or an overload could
 FALL = 12  # windows; lost CPU samples look like a fall, and a true one is no emergency
 COLD = 600.0  # seconds for which a new replica may run cold
 JOB = 3_600.0  # seconds for which CPU outside requests may be a job
-STALL = 3.0  # standard deviations
+WARM_REQUESTS = 5_000  # after which it has warmed up
+BURST, BURST_CERTAINTY = 1.5, 3.0  # of the CPU of a process that starts: a factor, and in standard deviations
 FADED = 0.85  # a change that is down to this share of its peak is going away
+MAX_EPISODES = 64
 DAY = 86_400.0
 PUNCTUAL = 2.5  # windows, by which something that recurs may be early or late
 
@@ -30,6 +33,17 @@ class Episode:
     kind: str  # see `kind_of`
     start: float
     end: float
+
+
+@dataclass(frozen=True)
+class Past:
+    """What has happened that may explain a change away."""
+
+    episodes: tuple[Episode, ...] = ()
+    restarts: dict[str, float] = field(default_factory=dict)  # the latest, by processor
+
+    def with_episode(self, episode: Episode) -> "Past":
+        return Past((*self.episodes, episode)[-MAX_EPISODES:], self.restarts)
 
 
 class Scene(NamedTuple):
@@ -56,33 +70,33 @@ def kind_of(baseline: Baseline, subject: str, cause: int) -> str:
     return f"{tier}.cost" if subject.endswith(".background") else subject
 
 
-def wait_for(scene: Scene, recent: Recent, finding: Finding, since: float, episodes: Sequence[Episode]) -> Wait:
+def wait_for(scene: Scene, recent: Recent, finding: Finding, since: float, past: Past) -> Wait:
     """The longest wait that any harmless explanation of the change asks for."""
     baseline, seconds, windows = scene.baseline, scene.seconds, scene.settings.windows
     network, cause, subject = baseline.network, baseline.causes[finding.sized.cause], finding.subject
-    latencies = [
-        s
-        for s, signal in enumerate(baseline.signals)
-        if signal.endswith(".latency") and network.processor_of(signal) == cause.processor
-    ]
+    tier = network.processors[cause.processor]
+    latencies = [s for s in baseline.signals if s.endswith(".latency") and network.processor_of(s) == cause.processor]
     waits = [Wait(windows * seconds, "a passing rise in cost")]
     if subject.endswith((".latency", ".delay")) or cause.quantity == "calls":
         waits.append(Wait(DOUBTFUL * seconds, "a passing slowness, such as a few timeouts"))
     if latencies:  # without them, a job or a restart looks like a regression however long one waits
         if subject.endswith((".background", ".cost")) and "background" in finding.rivals:
             waits.append(Wait(JOB, "a job, which used CPU outside requests"))
-        if subject.endswith(".cost") or not fits(baseline, scene.evidence, finding):
+        if subject.endswith(".cost"):
             waits.append(Wait(TIER_WIDE * seconds, "a passing rise in the cost of all requests, as after a restart"))
-        if _began_with_a_stall(scene.evidence, finding, latencies):
-            waits.append(Wait(2 * COLD, "a process that stalled, and then ran cold"))
+        if not fits(baseline, scene.evidence, finding):
+            waits.append(Wait(DOUBTFUL * seconds, "a passing rise in cost that no one cause explains"))
+        if (restart := past.restarts.get(tier)) and restart <= since + 2 * PUNCTUAL * seconds:
+            warm = restart + _warming_time(baseline, cause.processor)
+            waits.append(Wait(warm - since, "a process that restarted, and ran cold"))
     if not finding.rising:
         return Wait(max(2 * windows * seconds, FALL * seconds, max(waits).seconds), "a passing fall")
-    if added := _replicas_added(recent, network.processors[cause.processor], finding.first):
+    if added := _replicas_added(recent, tier, finding.first):
         # A cold replica makes all its routes dearer, so each new one puts off the verdict on the tier.
         last = added[-1] if subject.endswith(".cost") else since
         waits.append(Wait(max(last - since, 0.0) + COLD, "a new replica that ran cold"))
     kind = kind_of(baseline, finding.subject, finding.sized.cause)
-    if earlier := _precedent([episode for episode in episodes if episode.kind == kind], since, seconds):
+    if earlier := _precedent([episode for episode in past.episodes if episode.kind == kind], since, seconds):
         usual = 1.25 * (earlier.end - earlier.start) + windows * seconds
         return Wait(max(usual, max(waits).seconds), "a job that recurs")
     return max(waits)
@@ -99,14 +113,25 @@ def is_steady(baseline: Baseline, evidence: Evidence, finding: Finding) -> bool:
     return last > max(FADED * peak - 1.5 * error, 0.5 * peak) and course[-1] > 0.4
 
 
-def _began_with_a_stall(evidence: Evidence, finding: Finding, latencies: list[int]) -> bool:
-    """Around its onset, a latency was far worse than it has been since, or so wild that it was dropped."""
-    around = slice(max(finding.first - 2, 0), finding.first + 1)
-    residuals, units = evidence.residuals[around][:, latencies], evidence.units[around][:, latencies]
-    noise = units * np.sqrt(evidence.white.diagonal()[latencies])
-    worse = residuals > 1.5 * np.abs(finding.sized.effect[latencies]) + STALL * noise
-    reliable = np.isfinite(evidence.residuals[:, latencies]).mean(axis=0) > 0.8
-    return finding.rising and bool((worse | (np.isnan(residuals) & reliable)).any())
+def spot_restarts(scene: Scene) -> dict[str, float]:
+    """By processor, the time of the last window but one, if that had the burst of CPU with which a process starts."""
+    evidence, network, restarts = scene.evidence, scene.baseline.network, {}
+    if len(evidence.times) < 3:
+        return {}
+    burst, after = np.nan_to_num(evidence.residuals[-2:] - robust.median(evidence.residuals[:-2]))
+    least = np.maximum(BURST_CERTAINTY * evidence.units[-2] * np.sqrt(evidence.white.diagonal()), math.log(BURST))
+    for s in np.flatnonzero((burst > least) & (after < 2 * burst / 3)):
+        slot = network.slots[scene.baseline.signals[s]]
+        if slot.quantity in ("busy", "utilization"):
+            restarts[slot.name] = float(evidence.times[-2])
+    return restarts
+
+
+def _warming_time(baseline: Baseline, p: int) -> float:
+    """A runtime compiles and caches what it has run often, so a quiet process stays cold for longer."""
+    network, spans = baseline.network, baseline.network.spans
+    rate = baseline.measurements[spans["throughput"]][network.hosts == p].sum() / baseline.values[spans["replicas"]][p]
+    return min(max(WARM_REQUESTS / float(rate), COLD), JOB)
 
 
 def _replicas_added(recent: Recent, processor: str, first: int) -> list[float]:

@@ -9,12 +9,11 @@ from queuesight.analysis.drift.attribution import Finding
 from queuesight.analysis.drift.causes import Baseline, Change
 from queuesight.analysis.drift.evidence import SPANS, Recent
 from queuesight.analysis.drift.levels import Level, level_of, moved_signals
-from queuesight.analysis.drift.patience import Episode, Scene, Wait, kind_of
+from queuesight.analysis.drift.patience import Episode, Past, Scene, Wait, kind_of
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 
 MAX_NEW = 4  # causes looked for in one window
-MAX_EPISODES = 64
 EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
 STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
 UNSURE = 2.5  # standard deviations, below which an alert within the tolerance clears
@@ -53,13 +52,14 @@ class Watch:
     recent: Recent = field(default_factory=Recent)
     alerts: dict[str, Alert] = field(default_factory=dict)  # by subject
     suspects: dict[str, Suspect] = field(default_factory=dict)  # by kind
-    episodes: tuple[Episode, ...] = ()
+    past: Past = field(default_factory=Past)
     judged: float = 0.0  # the time of the last window that could be
 
 
 def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:
     """Measure each alert again, and clear or rename it. The scene that comes back has what they don't explain."""
-    baseline, alerts, events, episodes = scene.baseline, dict[str, Alert](), [], watch.episodes
+    baseline, alerts, events = scene.baseline, dict[str, Alert](), []
+    past = Past(watch.past.episodes, watch.past.restarts | patience.spot_restarts(scene))
     # After the clock has stepped back, an alert may seem to begin in the future.
     watch = replace(watch, alerts={s: replace(a, since=min(a.since, scene.time)) for s, a in watch.alerts.items()})
     explained = {subject: _explained(scene, alert) for subject, alert in watch.alerts.items()}
@@ -73,13 +73,8 @@ def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]
         explained[subject] = finding.sized.effect, explained[subject][1]
         if _is_over(own, alert, finding, level):
             events.append(Event(scene.time, "drift_cleared", subject, level.before, level.now, alert.since))
-            episodes += (
-                Episode(
-                    kind_of(baseline, subject, finding.sized.cause),
-                    alert.since,
-                    float(scene.evidence.times[finding.first]),
-                ),
-            )
+            kind, end = kind_of(baseline, subject, finding.sized.cause), float(scene.evidence.times[finding.first])
+            past = past.with_episode(Episode(kind, alert.since, end))
         elif (finer := _renamed(own, watch, alert, finding)) and finer.subject not in watch.alerts | alerts:
             alerts[finer.subject], event = _raise(own, finer, alert.since)
             events.append(event)
@@ -91,11 +86,7 @@ def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]
         left, recent = left.without(effect, course, EXPLAINED_TO), recent.mark(course > 0)
     if watch.alerts and not alerts:  # the windows of a drift that is over must not raise it again
         recent = recent.take(slice(0))
-    return (
-        Watch(recent, alerts, watch.suspects, episodes[-MAX_EPISODES:], scene.time),
-        scene._replace(evidence=left),
-        events,
-    )
+    return Watch(recent, alerts, watch.suspects, past, scene.time), scene._replace(evidence=left), events
 
 
 def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
@@ -128,15 +119,13 @@ def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
 def _suspect(scene: Scene, watch: Watch, finding: Finding, course: Floats, size: float) -> Suspect:
     """A change may have begun before the windows at hand, and what was once suspected of it still may be."""
     baseline, times = scene.baseline, scene.evidence.times
-    earlier, since = (
-        watch.suspects.get(kind_of(baseline, finding.subject, finding.sized.cause)),
-        float(times[finding.first]),
-    )
+    earlier = watch.suspects.get(kind_of(baseline, finding.subject, finding.sized.cause))
+    since = float(times[finding.first])
     if earlier and earlier.last < since - GRACE * scene.seconds:
         earlier = None
     if earlier and earlier.since <= times[max(len(times) - patience.TIER_WIDE, 0)]:
         since = min(since, earlier.since)
-    wait = patience.wait_for(scene, watch.recent, finding, since, watch.episodes)
+    wait = patience.wait_for(scene, watch.recent, finding, since, watch.past)
     if earlier and earlier.last - earlier.since >= patience.DOUBTFUL * scene.seconds:
         wait = max(wait, earlier.wait)
     return Suspect(finding.subject, since, float(times[course > 0.5].max(initial=since)), wait, size)
@@ -144,20 +133,20 @@ def _suspect(scene: Scene, watch: Watch, finding: Finding, course: Floats, size:
 
 def _let_go(watch: Watch, scene: Scene, suspects: dict[str, Suspect]) -> tuple[Watch, list[Event]]:
     """Tell of the suspects that have gone away, and remember them in case they recur."""
-    events, episodes, suspects = [], watch.episodes, dict(suspects)
+    events, past, suspects = [], watch.past, dict(suspects)
     for kind, suspect in watch.suspects.items():
         raised = any(abs(alert.since - suspect.since) <= ENOUGH * scene.seconds for alert in watch.alerts.values())
         if kind in suspects or raised:
             continue
-        told = any(episode.kind == kind and episode.end >= suspect.since for episode in episodes)
+        told = any(episode.kind == kind and episode.end >= suspect.since for episode in past.episodes)
         if scene.time - suspect.last <= GRACE * scene.seconds:
             suspects[kind] = suspect
         elif not told and suspect.last > suspect.since and suspect.size > 1.5 * scene.settings.tolerance:
             events.append(
                 Event(scene.time, "set_aside", suspect.subject, since=suspect.since, detail=suspect.wait.suspicion)
             )
-            episodes += (Episode(kind, suspect.since, suspect.last),)
-    return replace(watch, suspects=suspects, episodes=episodes[-MAX_EPISODES:]), events
+            past = past.with_episode(Episode(kind, suspect.since, suspect.last))
+    return replace(watch, suspects=suspects, past=past), events
 
 
 def _explained(scene: Scene, alert: Alert) -> tuple[Floats, Floats]:
@@ -207,7 +196,7 @@ def _renamed(scene: Scene, watch: Watch, alert: Alert, finding: Finding) -> Find
     named = baseline.causes[other.sized.cause]
     if other.subject == finding.subject or other.subject != named.name or named.quantity == "cost":
         return None
-    wait = patience.wait_for(scene, watch.recent, other, alert.since, ())
+    wait = patience.wait_for(scene, watch.recent, other, alert.since, Past())
     sure = other.certainty > attribution.CERTAIN and level_of(baseline, other).size > scene.settings.tolerance
     sure &= other.sized.misfit < finding.sized.misfit / 2 or finding.subject != alert.cause
     lasted = scene.time - alert.since + scene.seconds >= wait.seconds

@@ -13,7 +13,7 @@ from queuesight.common.arrays import Ints
 from queuesight.model.network import LOADS, SIZES, Network
 
 MAX_ROWS = 288
-LEARNING = 3 * 86_400  # seconds
+LEARNING = 3 * 86_400  # seconds of windows
 BIN_WIDTH = 0.15  # of the logarithm of load
 MIX_LEVELS = 4  # a load's share of all is told apart to a quarter
 MAX_BLOCK = 8  # windows in a row of the table
@@ -25,6 +25,7 @@ class History:
     sizes: dict[str, float] = field(default_factory=dict)  # as configured when it was gathered
     since: float | None = None  # when the learning began; older rows make way for newer
     windows: int = 0  # that it has been given
+    learned: float = 0.0  # seconds that those cover, since the learning began
 
     @property
     def block(self) -> int:
@@ -32,19 +33,22 @@ class History:
         return min(max(self.windows // 24, 1), MAX_BLOCK)
 
 
-def admit(history: History, network: Network, time: float, row: dict[str, float], windows: int = 1) -> History:
+def admit(
+    history: History, network: Network, time: float, row: dict[str, float], seconds: float, windows: int = 1
+) -> History:
+    """`row` is the mean of so many `windows`, each of these `seconds`."""
     since = time if history.since is None else history.since
     table = history.table.append(time, row, windows)
     if len(table) > MAX_ROWS:
-        spare = _spare_row(table, _bins(network, table), since)
+        spare = _spare_row(table, _bins(network, table), since, history.learned < LEARNING)
         if spare == len(table) - 1:
             return history
         table = table.take(np.arange(len(table)) != spare)
-    return History(table, _sizes(network), since, history.windows + windows)
+    return History(table, _sizes(network), since, history.windows + windows, history.learned + windows * seconds)
 
 
 def relearn(history: History) -> History:
-    return replace(history, since=None)
+    return replace(history, since=None, learned=0.0)
 
 
 def refit_to(history: History, network: Network) -> History:
@@ -74,9 +78,8 @@ def _bins(network: Network, table: Table) -> Ints:
     return np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
 
 
-def _spare_row(table: Table, bins: Ints, since: float) -> int:
+def _spare_row(table: Table, bins: Ints, since: float, learning: bool) -> int:
     counts, newest = np.bincount(bins), len(table) - 1
-    learning = table.times[newest] - since < LEARNING
     if not learning and counts[bins[newest]] >= counts.max() - 1:
         return newest
     outdated = np.flatnonzero((bins == bins[newest]) & (table.times < since))
@@ -86,4 +89,4 @@ def _spare_row(table: Table, bins: Ints, since: float) -> int:
     if len(fullest) < 3:
         return int(fullest[0])
     spacing = table.times[fullest[2:]] - table.times[fullest[:-2]]
-    return int(fullest[1 + spacing.argmin()])
+    return int(fullest[1 + (spacing * table.windows[fullest[1:-1]]).argmin()])

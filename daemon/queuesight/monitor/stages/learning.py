@@ -35,7 +35,7 @@ def remember(
         return state, []
     if normal is None:
         if tracked.load_complete and not state.overload.spoils_latency:
-            history = admit(history, setup.network, state.time, row_of(setup, state, present, signals))
+            history = admit(history, setup.network, state.time, row_of(setup, state, present, signals), setup.seconds)
         state = replace(state, memory=Memory(history))
         if state.informative < setup.service.drift.warm_up:
             return state, []
@@ -58,12 +58,12 @@ def keep_up(setup: Setup, state: State) -> State:
     return rebuild(setup, state)
 
 
-def rebuild(setup: Setup, state: State) -> State:
+def rebuild(setup: Setup, state: State, inherited: Fit | None = None) -> State:
     """Fit the normal for the present model, signals and parameters, keeping all of the old one that applies."""
     network, history, earlier = setup.network, state.memory.history, state.memory.normal
     signals, warm_up = _measured(setup, state), setup.service.drift.warm_up
     estimate = dict(zip(state.tracked, traffic(setup, state)[network.places(state.tracked)].tolist(), strict=True))
-    fit = normals.first_fit(network, _shown(state), estimate, earlier.fit if earlier else None)
+    fit = normals.first_fit(network, _shown(state), estimate, earlier.fit if earlier else inherited)
     news = earlier is not None and not (
         {*fit.parameters, *signals} <= {*earlier.fit.parameters, *earlier.scatter.signals}
     )
@@ -103,7 +103,7 @@ def _admit_oldest(setup: Setup, state: State) -> State:
         block, recent = evidence.oldest_block(recent, network, most, setup.seconds)
         if not block.abnormal[0]:
             row = evidence.summarize(block, network, state.white)
-            history = admit(history, network, float(block.table.times[-1]), row, len(block))
+            history = admit(history, network, float(block.table.times[-1]), row, setup.seconds, len(block))
             settling = max(settling - len(block), 0)
     memory = state.memory if history is state.memory.history else replace(state.memory, history=history)
     return replace(state, memory=memory, settling=settling, watch=replace(state.watch, recent=recent))

@@ -8,13 +8,13 @@ import numpy as np
 from queuesight.analysis import overload
 from queuesight.analysis.capacity.headroom import headroom
 from queuesight.analysis.drift import evidence
-from queuesight.analysis.drift.causes import Baseline, Change, apply
+from queuesight.analysis.drift.causes import Baseline, apply
 from queuesight.analysis.drift.patience import Scene
 from queuesight.analysis.drift.watch import find_changes, follow_alerts
 from queuesight.analysis.normal.normal import Normal
 from queuesight.common.errors import InputError, unknown
 from queuesight.common.events import Event, describe
-from queuesight.monitor.comparison import Comparison, compare
+from queuesight.monitor.comparison import Comparison, compare, tracked_change
 from queuesight.monitor.models import baseline_of
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Present, Tracked
@@ -79,20 +79,10 @@ def accept(setup: Setup, state: State, subjects: Collection[str]) -> tuple[State
         if subject not in comparison.ratios:
             raise InputError(unknown("parameter", subject, comparison.ratios))
         alert, before = alerts.get(subject), comparison.baselines[subject]
-        changes[subject] = alert.change if alert else _tracked_change(setup, state, subject, comparison)
+        changes[subject] = alert.change if alert else tracked_change(setup, state, subject, comparison)
         since = alert.since if alert else state.time
         events.append(Event(state.time, "drift_accepted", subject, before, before * comparison.ratios[subject], since))
     return make_normal(setup, state, changes) if changes else state, events
-
-
-def _tracked_change(setup: Setup, state: State, subject: str, comparison: Comparison) -> Change:
-    network, change = setup.network, {}
-    for address in state.tracked:
-        quantity, tier = network.slots[address].quantity, network.processors[network.processor_of(address)]
-        if address == subject or (subject == f"{tier}.cost" and quantity in ("demand", "background")):
-            ratio = comparison.ratios[address]
-            change[address] = ratio if quantity in ("demand", "calls") else (ratio - 1) * comparison.baselines[address]
-    return change
 
 
 def _with_consequences(

@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from typing import NamedTuple
 
+from queuesight.common.logs import log
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Window
 from queuesight.sources.prometheus.client import BadQuery, Client, Series, Unavailable
@@ -13,7 +14,10 @@ from queuesight.sources.records import Schema
 from queuesight.sources.settings import PrometheusSettings
 from queuesight.sources.sink import Labels, Sink, backoff
 
-BACKFILL = 60  # windows, unless configured
+# Unless `backfill` is configured: the latest windows, and before them a sample of some days for the long memory.
+BACKFILL = 60
+SAMPLED, SAMPLES = 3 * 86_400, 432  # seconds, and windows from them
+FEWEST_SAMPLES, FLEET_SAMPLES = 48, 30_000  # for a member, and for all, so that a large fleet starts in minutes
 MAX_STEPS = 1_000  # in one range query; the server refuses more than 11,000
 MAX_POINTS = 20_000  # steps times members
 RETRIES = 3  # of a single query that fails while the server is up
@@ -36,10 +40,12 @@ def queries_of(schema: Schema) -> dict[str, str]:
     }
 
 
-async def fetch(client: Client, schema: Schema, first: int, last: int, *, patient: bool = False) -> Fetched:
+async def fetch(
+    client: Client, schema: Schema, first: int, last: int, *, stride: int = 1, patient: bool = False
+) -> Fetched:
     """The windows that end at `first` to `last` times the window length. A `patient` caller will ask again."""
     queries, step = queries_of(schema), round(schema.window, 3)
-    asking = (client.query_range(query, first * step, last * step, step) for query in queries.values())
+    asking = (client.query_range(query, first * step, last * step, stride * step) for query in queries.values())
     replies = await asyncio.gather(*asking, return_exceptions=True)
     answered, faults = {}, {}
     troubled = all(isinstance(reply, BadQuery) and reply.cause == "http" for reply in replies)
@@ -50,14 +56,14 @@ async def fetch(client: Client, schema: Schema, first: int, last: int, *, patien
             raise reply
         else:
             answered[address] = reply
-    return await asyncio.to_thread(_assemble, schema, first, last, answered, faults)
+    return await asyncio.to_thread(_assemble, schema, range(first, last + 1, stride), answered, faults)
 
 
 def _assemble(
-    schema: Schema, first: int, last: int, answered: Mapping[str, list[Series]], faults: dict[str, tuple[str, str]]
+    schema: Schema, numbers: range, answered: Mapping[str, list[Series]], faults: dict[str, tuple[str, str]]
 ) -> Fetched:
     step = round(schema.window, 3)
-    table: list[dict[Labels, dict[str, float]]] = [{} for _ in range(first, last + 1)]
+    table: list[dict[Labels, dict[str, float]]] = [{} for _ in numbers]
     for address, reply in answered.items():
         if not reply:
             faults[address] = ("no_series", "the query returns no series")
@@ -71,9 +77,8 @@ def _assemble(
                 )
                 continue
             for moment, value in series.samples:
-                index = round(moment / step) - first if math.isfinite(moment) else -1
-                if 0 <= index < len(table):
-                    values = table[index].setdefault(labels, {})
+                if math.isfinite(moment) and (number := round(moment / step)) in numbers:
+                    values = table[numbers.index(number)].setdefault(labels, {})
                     if address in values:
                         doubled.append(values)
                     values[address] = value * scale
@@ -81,7 +86,7 @@ def _assemble(
             values.pop(address, None)
         if doubled:
             faults[address] = ("several_series", _several(reply, schema.each))
-    times = [round(index * step, 3) for index in range(first, last + 1)]
+    times = [round(number * step, 3) for number in numbers]
     return Fetched(
         [
             (at, {labels: Window(at, values) for labels, values in row.items() if values})
@@ -122,6 +127,7 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
     resume = sink.resume_time(service)
     done = math.floor((time.time() - lag - backfill) / step) - 1 if resume is None else round(resume / step)
     failures, retries, fetched = 0, 0, None
+    unsampled = settings.backfill is None
     while True:
         newest = math.floor((time.time() - lag) / step)
         # If the clock stepped back, follow it; if too much was missed, let the oldest go.
@@ -131,6 +137,9 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
             continue
         until = min(newest, done + _steps(schema, fetched))
         try:
+            if unsampled:
+                await _sample_the_past(client, service, schema, sink, done)
+                unsampled = False
             fetched = await fetch(client, schema, done + 1, until, patient=retries < RETRIES)
         except Unavailable as error:
             failures, retries = failures + 1, retries + isinstance(error, BadQuery)
@@ -147,7 +156,33 @@ async def follow(client: Client, source: str, service: str, schema: Schema, sink
         for at, members in fetched.windows:
             if not members and not schema.each and sink.last_time(service, ()) is not None:
                 sink.count(service, (), "empty")
-            for labels, window in members.items():
-                # Members resume together from the one furthest behind, so the others meet windows they have had.
-                if not at <= (sink.last_time(service, labels) or -math.inf) <= time.time():
-                    await sink.deliver(service, labels, window, at + lag)
+            await _deliver(service, members, sink, at + lag)
+
+
+async def _sample_the_past(client: Client, service: str, schema: Schema, sink: Sink, last: int) -> None:
+    """Evenly spaced windows up to number `last`. They are only a help, and are skipped if they cost too much."""
+    step, resume = round(schema.window, 3), sink.resume_time(service)
+    first = max(last - int(SAMPLED / step), round(resume / step) + 1 if resume else 0)
+    if first > last:
+        return
+    try:
+        fetched = await fetch(client, schema, last + 1, last + 1)
+        samples = min(max(FLEET_SAMPLES // max(len(fetched.windows[0][1]), 1), FEWEST_SAMPLES), SAMPLES)
+        stride = math.ceil(SAMPLED / step / samples)
+        while first <= last:
+            until = min(last, first + stride * _steps(schema, fetched) - 1)
+            fetched = await fetch(client, schema, first, until, stride=stride)
+            for at, members in fetched.windows:
+                await _deliver(service, members, sink, at)
+            first = until + 1
+    except Unavailable as error:
+        if error.cause != "timeout" and not isinstance(error, BadQuery):
+            raise
+        log.warning("backfill_cut_short", service=service, error=str(error))
+
+
+async def _deliver(service: str, members: Mapping[Labels, Window], sink: Sink, seen: float) -> None:
+    for labels, window in members.items():
+        # Members resume together from the one furthest behind, so the others meet windows they have had.
+        if not window.time <= (sink.last_time(service, labels) or -math.inf) <= time.time():
+            await sink.deliver(service, labels, window, seen)

@@ -26,7 +26,7 @@ function listPage() {
     const overview = await api("services", { tz: zone });
     services = overview.services;
     const count = (status) => services.filter((service) => service.status === status).length;
-    const counts = [`${count("drift") || "none"} drifting`, count("stale") && `${count("stale")} stale`].filter(Boolean);
+    const counts = [`${count("drift") || "none"} drifting`, ...["unreliable", "stale"].map((status) => count(status) && `${count(status)} ${status}`)].filter(Boolean);
     heading.textContent = overview.ready ? `${services.length} ${services.length === 1 ? "service" : "services"}, ${counts.join(", ")}` : "Starting";
     draw();
     const down = Object.entries(overview.sources).filter(([, source]) => source.error).map(([name, source]) => `Source ${name} is down: ${source.error}`);

@@ -34,8 +34,9 @@ export function diagram({ model, report, bottleneck }) {
   function taskBox(name) {
     const { processor } = model.tasks[name], value = (address) => model.values[address];
     const share = now?.predicted[`${processor}.utilization`], threads = value(`${name}.threads`), replicas = value(`${processor}.replicas`);
-    const first = [`${processor}.cores`, `${name}.threads`].includes(bottleneck);
+    const first = [`${processor}.cores`, `${processor}.quota`, `${name}.threads`].includes(bottleneck);
     const size = [processor !== name && `on ${processor}`, `${replicas} × ${plural(value(`${processor}.cores`), "core")}`];
+    if (value(`${processor}.quota`)) size.push(`limit ${value(`${processor}.quota`)}`);
     if (threads && now?.stable) size.push(`${(now.predicted[`${name}.busy_threads`] / replicas).toFixed(1)} of ${plural(threads, "thread")}`);
     return html(
       "div",

@@ -2,7 +2,7 @@
 
 import { chart, topOf } from "./chart.js";
 import { diagram } from "./diagram.js";
-import { amount, api, badge, clock, day, duration, html, percent, soft } from "./dom.js";
+import { amount, api, badge, clock, day, duration, html, percent, soft, times } from "./dom.js";
 import { whatIf } from "./whatif.js";
 
 const MOST_TILES = 24, MOST_EVENTS = 10;
@@ -10,6 +10,11 @@ const MOST_TILES = 24, MOST_EVENTS = 10;
 const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hint));
 const tile = (tone, name, figure, body) => html("div", { class: `tile ${tone}` }, html("div", { class: "row apart" }, html("strong", {}, name), figure), body);
 const tiles = (items) => html("div", { class: "tiles" }, items.slice(0, MOST_TILES));
+
+function room({ headroom_low: low, headroom_high: high, highest_load: highest }) {
+  const seen = highest === null ? "" : ` The highest load seen is ${times(highest)} the present one.`;
+  return `Headroom is between ${times(low)} and ${times(high)}, at 95%.${seen}`;
+}
 
 function lead(service) {
   const { report, warm_up: warmUp } = service;
@@ -19,6 +24,9 @@ function lead(service) {
   return [
     html("div", { class: "row" }, html("strong", {}, service.name), badge(service.status), facts && soft(facts.filter(Boolean).join(" · "))),
     html("h1", {}, service.headline),
+    service.headroom_low !== null && html("p", { class: "soft", id: "room" }, room(service)),
+    Object.values(report?.drift_evidence ?? {}).map((sentence) => html("p", { class: "soft evidence" }, sentence)),
+    service.reason && html("p", { class: "problem", id: "reason" }, service.reason),
     [...Object.entries(service.signal_errors), ...dropped].map(([address, message]) => html("p", { class: "problem" }, `${address}: ${message}`)),
   ];
 }
@@ -32,13 +40,14 @@ function parameters({ report }, history) {
   const rank = ([address, { identifiable }]) => (report.drift.includes(address) ? 0 : identifiable ? 1 : 2);
   const each = Object.entries(report.parameters).sort((a, b) => rank(a) - rank(b)).map(([address, now]) => {
     const points = history.filter((point) => point.parameters[address]).map((point) => [point.time, ...point.parameters[address]]);
-    const drifting = report.drift.includes(address), change = now.value / now.baseline - 1;
+    const drifting = report.drift.includes(address), change = report.drift_ratios[address] - 1;
+    const detectable = report.drift_detectable[address];
     const remark = drifting ? `${change > 0 ? "+" : "−"}${percent(Math.abs(change))}` : now.identifiable ? `±${percent(now.relative_error)}` : "not determined";
     return tile(
       drifting ? "drift" : "",
       address,
       html("span", {}, amount(address, now.value), " ", drifting ? html("span", { class: "badge" }, remark) : soft(remark)),
-      chart({
+      [chart({
         height: 104,
         top: topOf(points.map(([, value, , high]) => Math.min(high, 2 * value))),
         xLabel: timeLabel(history),
@@ -46,7 +55,7 @@ function parameters({ report }, history) {
         line: points,
         band: points.map(([time, , low, high]) => [time, low, high]),
         baseline: points.map(([time, , , , baseline]) => [time, baseline]),
-      }),
+      }), detectable && !drifting && soft(detectable < 10 ? `A rise of ${percent(detectable - 1)} would be found.` : "Only a far larger value would be found.")],
     );
   });
   return [title("Parameters", "estimate, 95% interval and dashed baseline"), tiles(each)];
@@ -64,20 +73,21 @@ function latencies({ model }, history) {
   return [title("Latency", "dots measured, line predicted, amber recalibrations"), each.length ? tiles(each) : soft("No latency is measured.")];
 }
 
-function curves({ objectives, headroom }, { load, latency }) {
+function curves({ objectives, headroom, highest_load: highest }, { load, latency }) {
   const marks = [{ at: 1, kind: "now", label: "now" }, ...(headroom ? [{ at: headroom, kind: "limit", label: Math.abs(headroom - 1) > 0.12 * load.at(-1) && "limit" }] : [])];
+  if (highest > 1.1 && highest < load.at(-1)) marks.push({ at: highest, kind: "seen" });
   const each = Object.entries(latency).map(([entry, values]) => {
     const limit = objectives[`${entry}.latency`], top = limit ? 1.4 * limit : 5 * values[0];
     const line = load.map((factor, i) => [factor, values[i] !== null && values[i] <= top ? values[i] : null]);
     return tile("", entry, limit && soft(`objective ${duration(limit)}`), chart({ height: 140, top, xLabel: (factor) => `${factor.toFixed(1)}×`, yLabel: duration, line, limit, marks }));
   });
-  return [title("Latency against load", "as a multiple of the load now"), tiles(each)];
+  return [title("Latency against load", "as a multiple of the load now; dotted, the highest seen"), tiles(each)];
 }
 
 function events(list) {
   const rows = list.slice(0, MOST_EVENTS).map((event) => [
     html("time", { class: "soft" }, `${day(event.time)} ${clock(event.time)}`),
-    html("p", { class: event.kind === "drift" ? "drift" : "" }, event.kind === "drift" ? event.message.replace(/since .*$/, `since ${clock(event.since)}`) : event.message),
+    html("p", { class: event.kind === "drift" ? "drift" : "" }, event.message.replace(/since [\d-]+ [\d:]+Z/, () => `since ${clock(event.since)}`)),
   ]);
   return [title("Recent events"), rows.length ? html("div", { class: "events" }, rows) : soft("None yet.")];
 }
@@ -98,7 +108,7 @@ export function servicePage(name, zone) {
   const pair = (...cards) => html("div", { class: "pair" }, cards);
   const details = html("div", { class: "stack", hidden: "" }, parts.model, parts.parameters, pair(parts.latency, parts.curve), pair(parts.form, parts.events));
   const element = html("div", { class: "stack" }, parts.lead, details);
-  const show = (part, content) => part.replaceChildren(...content.flat());
+  const show = (part, content) => part.replaceChildren(...content.flat().filter(Boolean));
   let service, drawn;
 
   async function refresh() {

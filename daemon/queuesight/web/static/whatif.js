@@ -3,7 +3,9 @@
 import { amount, api, duration, html, percent, soft, times } from "./dom.js";
 
 function outcome(answer, { objectives, report }) {
-  const room = answer.headroom === null ? "No load would reach a limit." : `Headroom ${times(answer.headroom)}; ${answer.bottleneck} gives first.`;
+  if (answer.unreliable) return [html("p", { class: "problem" }, `The model doesn't explain the data, so it can't say: ${answer.unreliable}`)];
+  const interval = answer.headroom_low === null ? "" : ` (${times(answer.headroom_low)} to ${times(answer.headroom_high)})`;
+  const room = answer.headroom === null ? "No load would reach a limit." : `Headroom ${times(answer.headroom)}${interval}; ${answer.bottleneck} gives first.`;
   const replicas = answer.replicas && Object.entries(answer.replicas).map(([name, count]) => `${name} ${count}`).join(", ");
   const before = report?.horizons["0s"]?.predicted ?? {};
   const shown = Object.entries(answer.predicted).filter(([address]) => address.endsWith(".utilization") || (answer.stable && address.endsWith(".latency")));

@@ -13,11 +13,11 @@ from queuesight.analysis.drift.causes import Baseline
 from queuesight.analysis.drift.evidence import SPANS, TAILS, Evidence, Mean
 from queuesight.common.arrays import Floats
 
-CERTAIN = 4.2  # standard deviations
-WORTH_A_LOOK = 3.5  # in one of the fixed spans; the windows since its onset may show it better
+CERTAIN = 4.0  # standard deviations
+WORTH_A_LOOK = 3.3  # in one of the fixed spans; the windows since its onset may show it better
 CANDIDATES = 5  # causes that are put through the solver at their full size
 SIGNATURE_ERROR = 0.12  # the model knows a signature no better than this, relatively
-MARGIN = 5.0  # in χ², by which a cause must beat every other to be named
+MARGIN = 4.0  # in χ², by which a cause must beat every other to be named
 HANDICAP = {"demand": 0.0, "cost": 1.0}  # in χ²; a release that makes one route dearer is the likeliest cause
 OTHER_HANDICAP = 2.0
 _GRID = np.array([0.0, 0.05, 0.12, 0.22, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0])  # log(1 + size)

@@ -116,9 +116,10 @@ def is_steady(baseline: Baseline, evidence: Evidence, finding: Finding) -> bool:
 def spot_restarts(scene: Scene) -> dict[str, float]:
     """By processor, the time of the last window but one, if that had the burst of CPU with which a process starts."""
     evidence, network, restarts = scene.evidence, scene.baseline.network, {}
-    if len(evidence.times) < 3:
+    if len(evidence.times) < 4:
         return {}
-    burst, after = np.nan_to_num(evidence.residuals[-2:] - robust.median(evidence.residuals[:-2]))
+    before = np.fmax(robust.median(evidence.residuals[:-2]), evidence.residuals[-4])  # a burst may span two windows
+    burst, after = np.nan_to_num(evidence.residuals[-2:] - before)
     least = np.maximum(BURST_CERTAINTY * evidence.units[-2] * np.sqrt(evidence.white.diagonal()), math.log(BURST))
     for s in np.flatnonzero((burst > least) & (after < 2 * burst / 3)):
         slot = network.slots[scene.baseline.signals[s]]

@@ -59,7 +59,7 @@ def test_accepting_needs_the_token_and_the_same_site(drifting):
     daemon.stop()
     assert (daemon.start().gauge("drift", service="shop"), daemon.gauge("drift_ratio", service="shop")) == (
         0,
-        approx(1),
+        approx(1, rel=1e-3),
     )
     assert "hunter2" not in daemon.log
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from queuesight.analysis.normal.normal import Normal
 from queuesight.analysis.normal.scatter import noise_unit
+from queuesight.analysis.normal.table import Table
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import RANGES, Network
 from queuesight.solver.sensitivity import STEP, sampling_variance
@@ -83,6 +84,12 @@ class Baseline:
     def effect_of(self, change: Change) -> Floats:
         changed = solve(self.network, apply(self.network, self.values, change)).measurements
         return np.log((changed + 1e-30) / self.measurements)[self.places]
+
+    def effects_under(self, table: Table, change: Change) -> Floats:
+        """By row of the table, under its load."""
+        both = (table.conditions(self.network, v) for v in (self.values, apply(self.network, self.values, change)))
+        before, after = (solve(self.network, rows).measurements[:, self.places] + 1e-30 for rows in both)
+        return np.asarray(np.log(after / before))
 
     def change(self, c: int, size: float) -> Change:
         change = {}

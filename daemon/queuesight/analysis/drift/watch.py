@@ -64,6 +64,8 @@ def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]
     watch = replace(watch, alerts={s: replace(a, since=min(a.since, scene.time)) for s, a in watch.alerts.items()})
     explained = {subject: _explained(scene, alert) for subject, alert in watch.alerts.items()}
     for subject, alert in watch.alerts.items():
+        scene = _at_present_load(scene, watch.recent, alert, *explained[subject])
+    for subject, alert in watch.alerts.items():
         others = scene.evidence
         for effect, course in (part for other, part in explained.items() if other != subject):
             others = others.without(effect, course, EXPLAINED_TO)
@@ -152,6 +154,13 @@ def _let_go(watch: Watch, scene: Scene, suspects: dict[str, Suspect]) -> tuple[W
 def _explained(scene: Scene, alert: Alert) -> tuple[Floats, Floats]:
     """An alert's effect under this load, and the windows that it covers."""
     return scene.baseline.effect_of(alert.change), (scene.evidence.times >= alert.since).astype(float)
+
+
+def _at_present_load(scene: Scene, recent: Recent, alert: Alert, effect: Floats, covered: Floats) -> Scene:
+    """The same change shows more in a busier window. Make each window show it as this one would."""
+    shown = np.clip(scene.evidence.course(effect)[0], 0, 1) * covered
+    shift = np.clip(effect - scene.baseline.effects_under(recent.table, alert.change), -1, 1)
+    return scene._replace(evidence=scene.evidence._replace(residuals=scene.evidence.residuals + shown[:, None] * shift))
 
 
 def _measure_again(scene: Scene, subject: str, alert: Alert, effect: Floats, covered: Floats) -> Finding:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from queuesight.analysis.normal.creep import without_creep
 from queuesight.analysis.normal.fit import Fit, refit
 from queuesight.analysis.normal.history import History, relearn
 from queuesight.analysis.normal.scatter import Scatter, learn_white, measure_scatter, noise_unit
@@ -69,6 +70,16 @@ def learn(
     network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float
 ) -> tuple[Normal, Noise]:
     """For the signals of `white`, which is learned too if nothing is known of it yet."""
+    normal, learned, left = _learn(network, history, fit, white, base, seconds)
+    if level := without_creep(history.table, white.signals, left):
+        return _learn(network, replace(history, table=level), fit, white, base, seconds)[:2]
+    return normal, learned
+
+
+def _learn(
+    network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float
+) -> tuple[Normal, Noise, Floats]:
+    """Also returns what it leaves unexplained, by row and signal."""
     table, signals = history.table, white.signals
     fit = refit(network, table, signals, fit, base, seconds)
     values = fit.apply(network, base)
@@ -90,7 +101,7 @@ def learn(
         _idle_cores(network, history, rows),
         _misfits(network, signals, residuals, expected, loads),
     )
-    return normal, white
+    return normal, white, residuals - normal.scatter.discrepancy(network, rows)[0]
 
 
 def accept_change(fit: Fit, history: History, network: Network, before: Floats, after: Floats) -> tuple[Fit, History]:

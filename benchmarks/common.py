@@ -2,6 +2,7 @@
 
 import csv
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from queuesight.sources.files.recording import open_recording
 from queuesight.sources.files.tables import FileOptions
 
 DATA = Path(os.environ.get("QUEUESIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
+QUEUESIGHT = object()
 
 
 def data(path):
@@ -49,3 +51,20 @@ class Marks:
         """Print them, and fail if any was missed."""
         print_table(["", "measured", "mark", ""], self.rows, text_columns=4)
         sys.exit(any(row[-1] == "MISSED" for row in self.rows))
+
+
+def check(script, *arguments):
+    """The output of one of the scoring scripts that come with the data. `QUEUESIGHT` stands for the command."""
+    arguments = [Path(sys.executable).with_name("queuesight") if a is QUEUESIGHT else a for a in arguments]
+    done = subprocess.run([sys.executable, data("../checks") / script, *arguments], capture_output=True, text=True)
+    if not done.stdout or done.stderr:
+        sys.exit(f"{script} failed: {done.stderr}")
+    return done.stdout
+
+
+def run_parts(parts):
+    """Those named on the command line, or all."""
+    marks = Marks()
+    for name in sys.argv[1:] or parts:
+        parts[name](marks)
+    marks.finish()

@@ -1,12 +1,20 @@
-"""python -m benchmarks.papers [zheng] [zhang] [kraft] [liu] [awad] [server]; all of them by default."""
+"""python -m benchmarks.papers [zheng] [unstated] [zhang] [kraft] [liu] [awad] [server]; all of them by default."""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.common import Marks
-from benchmarks.papers import awad, kraft, liu, server, zhang, zheng
+from benchmarks.papers import awad, kraft, liu, server, unstated, zhang, zheng
 
-PARTS = {"zheng": zheng, "zhang": zhang, "kraft": kraft, "liu": liu, "awad": awad, "server": server}
+PARTS = {
+    "zheng": zheng,
+    "unstated": unstated,
+    "zhang": zhang,
+    "kraft": kraft,
+    "liu": liu,
+    "awad": awad,
+    "server": server,
+}
 
 if __name__ == "__main__":
     marks = Marks()

@@ -59,13 +59,14 @@ def errors(job):
     measured *= 1 + noise[:, None] * rng.normal(size=measured.shape)
     windows = [dict(zip(SIGNALS, row, strict=True)) for row in measured]
 
+    # The paper's Q is fixed by the expected state. Only in case 1 does it say what that is: the state at the start.
+    common = {"iterations": 5, "qfac_of": "model" if case == 1 else "estimate"}
     trackers = [
         (system(*states[0], "set" in mode), {"type": "ekf"} | {k: v for k, v in mode.items() if k != "set"})
         for mode in FILTERS[case].values()
     ]
     trackers = [
-        (network, settings | {"iterations": 5})
-        for network, settings in [*trackers, (networks[0], {"modes": FILTERS[case]})]
+        (network, settings | common) for network, settings in [*trackers, (networks[0], {"modes": FILTERS[case]})]
     ]
     results = []
     for network, settings in [*trackers, (networks[0], {})]:

@@ -47,9 +47,9 @@ ROWS = [
 ]
 
 
-def draw(rng, mean, variation):
+def draw(rng, mean, variation, constant=0.2):
     """A constant plus a hyper-exponential part. The paper leaves the constant open; here it is at least a fifth."""
-    part = min(0.8, variation)
+    part = min(1 - constant, variation)
     scv = (variation / part) ** 2
     p = (1 + np.sqrt((scv - 1) / (scv + 1))) / 2
     return mean * (1 - part + part * rng.exponential(0.5 / (p if rng.random() < p else 1 - p)))

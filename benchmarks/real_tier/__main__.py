@@ -1,8 +1,10 @@
 """Run nginx, gunicorn, PostgreSQL and Prometheus under Poisson load, with a daemon that `init` configured.
 
 It takes about ten minutes and two cores, and stops by itself. Needs Debian's nginx and postgresql packages.
+Each run leaves its configuration and windows in `runs/`, which `queuesight replay` takes.
 """
 
+import csv
 import os
 import tempfile
 import time
@@ -61,8 +63,23 @@ def main():
         named = sorted(labels["parameter"] for labels, _ in prometheus.query(FIRING))
         outcome = f"{', '.join(named) or 'nothing'} after {time.monotonic() - released:.0f} s"
         marks.add("rule firing on 40% more CPU in /checkout", outcome, "checkout.demand", named == ["checkout.demand"])
-        print(f"{load.failures} requests failed\n")
+        print(f"{load.failures} requests failed. The windows are in {keep(config, daemon)}\n")
     marks.finish()
+
+
+def keep(config, daemon):
+    folder = ROOT / "runs" / time.strftime("real-tier-%Y%m%dT%H%M%S")
+    folder.mkdir(parents=True)
+    (folder / "config.yaml").write_text(config)
+    rows = [
+        {"time": point["time"]} | {address: measured for address, (measured, _) in point["signals"].items()}
+        for point in daemon.api("services/shop/history")["history"]
+    ]
+    with (folder / "windows.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(column for row in rows for column in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+    return folder
 
 
 def compare_demands(marks, daemon, when):

@@ -1,5 +1,6 @@
 """Stored state, and reloading."""
 
+import json
 import resource
 import shutil
 import signal
@@ -48,17 +49,40 @@ def test_after_kill_9_the_gauges_are_back_at_once_and_the_run_goes_on_the_same(b
     ]
 
 
-def test_the_state_of_version_1_opens_whole(tmp_path, broker, mqtt_daemon):
-    """The file was left by a daemon that had taken the first 31 of `RECORDS`. It must never be made again."""
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_state_of_each_version_opens_whole(tmp_path, broker, mqtt_daemon, version):
+    """Each file was left by a daemon that had taken the first 31 of `RECORDS`. None must ever be made again."""
     (tmp_path / "state").mkdir()
-    shutil.copy(ROOT / "tests/fixtures/state-v1.db", tmp_path / "state" / FILE)
+    shutil.copy(ROOT / f"tests/fixtures/state-v{version}.db", tmp_path / "state" / FILE)
     daemon = mqtt_daemon()
     assert (daemon.gauge("drift", parameter="api.demand"), daemon.gauge("windows_total")) == (1, 31)
     assert len(daemon.api("services/shop/history")["history"]) == 31
-    feed(broker, daemon, 31, 40)
+    assert len(daemon.api("services/shop/events")["events"]) == 3
+    feed(broker, daemon, 31, 35)
+    daemon.stop(signal.SIGKILL)
+    feed(broker, daemon.start(), 35, 40)
     assert daemon.gauge("demand_seconds") == approx(undisturbed(), rel=0.01)
     assert daemon.gauge("drift_ratio", parameter="api.demand") == approx(3, rel=0.02)
+    assert daemon.api("services/shop")["report"]["drift_since"] == {"api.demand": RECORDS[25]["time"]}
     assert not daemon.events("state_damaged")
+
+
+def test_version_1_is_read_in_place_copied_before_an_upgrade_and_fitted_to_a_new_model(tmp_path, broker, mqtt_daemon):
+    path = tmp_path / "state" / FILE
+    path.parent.mkdir()
+    shutil.copy(ROOT / "tests/fixtures/state-v1.db", path)
+    daemon = mqtt_daemon({"shop": {"model": tier({"api": {"rate": 20, "demand": 0.5}})}})
+    feed(broker, daemon, 31, 40)
+    assert daemon.gauge("drift_ratio", parameter="api.demand") == approx(3, rel=0.05)
+    assert daemon.gauge("drift", parameter="api.demand") == 1
+    daemon.stop()
+
+    (earlier := tmp_path / "earlier").mkdir()
+    shutil.copy(f"{path}.v1", earlier / FILE)
+    answer = json.loads(cli("solve", daemon.config_file, "--state", earlier, "--format", "json", check=True).stdout)
+    assert answer["predicted"]["api.latency"] == approx(0.075, rel=0.02)
+    with closing(sqlite3.connect(earlier / FILE)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (1,)
 
 
 def sql(path, statement):

@@ -4,6 +4,7 @@ import itertools
 import json
 import signal
 import time
+from collections import Counter
 
 import pytest
 from pytest import approx
@@ -54,6 +55,19 @@ def test_backfill_gives_estimates_at_once_even_past_the_servers_limit_of_points(
     daemon.wait_for("windows_total", lambda count: count >= 28, outcome="tracked")
     assert daemon.gauge("demand_seconds") == approx(0.02, rel=0.1)
     assert {moment % 60 for moment in times(daemon)} == {0}
+
+
+def test_by_default_a_sample_of_the_last_days_fills_the_memory(tmp_path, running):
+    prometheus = running(Prometheus(tmp_path, history=history(STORED, seconds=4 * 86_400, step=30)))
+    daemon = running(Daemon(tmp_path, config(prometheus.url, "2m") | {"history": 1000}))
+    daemon.wait_for("last_window_timestamp_seconds", lambda moment: moment > time.time() - 300)
+    found = times(daemon)
+    assert time.time() - found[0] == approx(3 * 86_400, rel=0.05)
+    assert Counter(after - before for before, after in itertools.pairwise(found)).most_common(2) == [
+        (600, approx(432, abs=2)),
+        (120, approx(60, abs=2)),
+    ]
+    assert daemon.gauge("demand_seconds") == approx(0.02, rel=0.1)
 
 
 @pytest.mark.parametrize("outage", ["stopped", "frozen"])

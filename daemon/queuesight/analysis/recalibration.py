@@ -23,6 +23,7 @@ from queuesight.tracking.tracker import Belief, Tracker
 OUTCOMES = ("accepted", "rejected", "failed")
 CHANCE = 4.0  # standard deviations of a window's own noise
 WITHIN_NOISE = 1.5  # a mean squared miss, in those, at which fitting better would only be fitting noise
+LOST = 4.0  # a mean squared miss past which what was known before is given up
 COOL_DOWN = 10  # windows
 
 
@@ -112,7 +113,7 @@ def run(
     try:
         problem = Problem(network, tracker.tracked, values, windows, tracker.seconds, recent, deviation, expired)
         fit = calibrate(problem, settings.method)
-        fused = _fuse(tracker, belief, None if tracked_misfit > CHANCE else schedule.before, fit)
+        fused = _fuse(tracker, belief, None if tracked_misfit > LOST else schedule.before, fit)
         fitted_misfit = misfit(fused.mean)
     except (OutOfTime, ArithmeticError, ValueError, RuntimeError) as error:
         return belief, event("failed", f"{settings.method} gave up: {error}")

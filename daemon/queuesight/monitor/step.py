@@ -34,17 +34,17 @@ def _loop(
 ) -> tuple[State, Report]:
     state, overloads = filtering.spot_overload(setup, state, screened)
     state = filtering.follow_load(setup, state)
-    state, tracked = filtering.track(setup, state, screened)
-    state, refits = filtering.recalibrate(setup, state, tracked, expired)
-    state, present = filtering.solve_present(setup, state, screened, tracked)
-    state, comparison, changes = watching.watch(setup, state, present, tracked, screened.signals)
-    state, milestones = learning.remember(setup, state, present, tracked, screened.signals)
-    state, verdicts = planning.judge_trust(setup, state, screened, tracked, present)
-    state, outlook = planning.look_ahead(setup, state, present, tracked)
+    state, filtered = filtering.track(setup, state, screened)
+    state, refits = filtering.recalibrate(setup, state, filtered, expired)
+    state, present = filtering.solve_present(setup, state, screened, filtered)
+    state, comparison, changes = watching.watch(setup, state, present, filtered, screened.signals)
+    state, milestones = learning.remember(setup, state, present, filtered, screened.signals)
+    state, verdicts = planning.judge_trust(setup, state, screened, filtered, present)
+    state, outlook = planning.look_ahead(setup, state, present, filtered)
     return state, replace(
         with_outlook(with_estimates(report, setup, state, comparison), outlook),
-        predicted=tracked.gaps.predicted,
-        mpard=tracked.gaps.mpard,
+        predicted=filtered.gaps.predicted,
+        mpard=filtered.gaps.mpard,
         recalibrated=any(event.outcome == "accepted" for event in refits),
         outcome=present.outcome,
         events=overloads + refits + changes + milestones + verdicts,

@@ -5,17 +5,22 @@ import numpy as np
 from queuesight.common.arrays import inner
 from queuesight.model.network import CLOSED, DELAY, FCFS, Shape, Values
 from queuesight.solver.groups import Tables, Variability
-from queuesight.solver.layout import EPSILON, NONE, Times, cpu_visits, propagate
+from queuesight.solver.layout import EPSILON, NONE, Times, cpu_visits, propagate, user_group
 
 NEGLIGIBLE_WAIT = 1e-6  # as a share of the service time
 
 
 @inner
 def find_variability(shape: Shape, values: Values, tables: Tables, times: Times) -> Variability:
-    """Scale each first-come-first-served wait by E[S²] / 2E[S]² of its service time S, as Pollaczek-Khinchine does."""
+    """Scale each first-come-first-served wait by E[S²] / 2E[S]² of its service time S, as Pollaczek-Khinchine does.
+
+    A thread is held for H: an exponential delay d, then CPU time c in n slices, with calls that take C in all. So
+    E[H²] = E[H]² + d² + Σ calls · E[R²] + C² + 2 c C + c² (scv + n − 1) / n,
+    where a callee's E[R²] is its E[H²] + 2 W R.
+    """
     processors, entries, stations = len(shape.discipline), len(shape.task), len(tables.layout.host)
     slices, flow = tables.layout.slices, tables.traffic.flow
-    visits, first, second = np.zeros(stations), np.zeros(stations), np.zeros(stations)
+    visits, time_sum, square_sum = np.zeros(stations), np.zeros(stations), np.zeros(stations)
     waited, returns, square = np.zeros(stations), np.zeros(stations), np.zeros(entries)
     for e in range(entries - 1, -1, -1):
         p, s = shape.processor[shape.task[e]], processors + shape.task[e]
@@ -34,14 +39,14 @@ def find_variability(shape: Shape, values: Values, tables: Tables, times: Times)
         holding_square = holding**2 + values.delay[e] ** 2 + rounds
         square[e] = holding_square + 2 * wait * latency
         visits[s] += flow[e]
-        first[s] += flow[e] * holding
-        second[s] += flow[e] * holding_square
+        time_sum[s] += flow[e] * holding
+        square_sum[s] += flow[e] * holding_square
         waited[s] += flow[e] * wait
         if shape.discipline[p] == FCFS:
             running = values.demand[e] / min(values.cores[p], 1) + EPSILON
             visits[p] += flow[e] * cpu_visits(values, tables.layout, e)
-            first[p] += flow[e] * running
-            second[p] += flow[e] * running**2 / slices[e] * (1 + shape.scv[e])
+            time_sum[p] += flow[e] * running
+            square_sum[p] += flow[e] * running**2 / slices[e] * (1 + shape.scv[e])
             waited[p] += flow[e] * max(cpu - running, 0.0)
             returns[p] += flow[e] * cpu_visits(values, tables.layout, e) * (slices[e] - 1)
 
@@ -49,10 +54,11 @@ def find_variability(shape: Shape, values: Values, tables: Tables, times: Times)
     for s in range(stations):
         if waited[s] == 0:
             continue
-        # A request that comes straight back is served in rounds, like sharing, which hides unevenness.
-        unevenness = (second[s] * visits[s] / (2 * first[s] ** 2) - 1) / (1 + returns[s] / visits[s])
-        if abs(unevenness) * waited[s] > NEGLIGIBLE_WAIT * first[s]:
-            variability.queued_share[s] = waited[s] / (waited[s] + first[s])
+        # A request that comes straight back is served in rounds, like sharing, which hides unevenness: with r
+        # further visits for each, 1 / (1 + r) of it is left.
+        unevenness = (square_sum[s] * visits[s] / (2 * time_sum[s] ** 2) - 1) / (1 + returns[s] / visits[s])
+        if abs(unevenness) * waited[s] > NEGLIGIBLE_WAIT * time_sum[s]:
+            variability.queued_share[s] = waited[s] / (waited[s] + time_sum[s])
             for group in range(len(tables.wait)):
                 variability.extra_wait[group, s] = unevenness * tables.random_wait[group, s]
     return variability
@@ -70,7 +76,7 @@ def exclude_self(shape: Shape, values: Values, tables: Tables, times: Times) -> 
     if len(classes) < 2:
         return
     load, queued = np.zeros((len(classes), stations)), np.zeros((len(classes), stations))
-    all_users = len(shape.processor) + 1  # their group
+    all_users = user_group(shape)
     users, nowhere = 0.0, np.zeros(len(shape.processor), np.bool_)
     for k, front in enumerate(classes):
         users += values.users[front]

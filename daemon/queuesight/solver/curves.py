@@ -5,7 +5,8 @@ m + 1 points describes m servers; from j = m on the station completes work at a 
 proportion to j + 1. Working with times and normalised distributions, never with normalising constants, keeps every
 number in range for any population, and no step subtracts.
 
-A *view* is the arrival-instant distribution: that of the number of other jobs which an arriving job finds.
+A *view* is the arrival-instant distribution: that of the number of other jobs which an arriving job finds. `view` is
+always that of a whole group. At one station, `seen` counts the group's own jobs, and `found` all jobs.
 """
 
 import math
@@ -27,21 +28,25 @@ def below_one(utilization: float) -> float:
 
 
 @inner
-def with_background(curve: Floats, background: float, points: int, view: Floats, found: Floats) -> Floats:
+def with_background(curve: Floats, background: float, points: int, seen: Floats, found: Floats) -> Floats:
     """The curve for one stream of jobs at a station that also serves `background` units of open work a second.
 
     With n jobs present the station is a birth-death chain, p(n + 1) = p(n) · λ · curve[n] / (n + 1). Each job of the
     stream's own shifts it by one, as in mixed load-dependent mean value analysis (Bruell, Balbo and Afshari, 1984).
 
-    Only the first `points` are computed. Given that stream's `view` of its own jobs (or an empty one), this also
+    Only the first `points` are computed. Given that stream's view of its own jobs, `seen` (or an empty one), this also
     adds its view of all jobs to `found`, whose last element stands for m or more.
+
+    With one more own job, p(n + 1) ← p(n) · curve[n] / out, where out, the new point of the curve, makes them sum to
+    one. From m on the terms are geometric, so their sum goes as
+    T ← (p(m − 1) · curve[m − 1] + jobs · t · T) / (1 − ρ), for the time t between completions when all are busy.
     """
     m = len(curve) - 1
     tail_time = curve[m] / (m + 1)
     utilization = below_one(background * tail_time)
     if utilization < 1e-10:
-        for n in range(min(len(view), m)):
-            found[n] += view[n]
+        for n in range(min(len(seen), m)):
+            found[n] += seen[n]
         return curve
     load = utilization / tail_time
 
@@ -59,9 +64,9 @@ def with_background(curve: Floats, background: float, points: int, view: Floats,
     out = np.full(m + 1, (m + 1) * tail_time / (1 - utilization))
     for own in range(min(points, m)):
         scale = 1 / total
-        if len(view):
+        if len(seen):
             for n in range(own, m + 1):
-                found[n] += view[own] * present[n] * scale
+                found[n] += seen[own] * present[n] * scale
         present[m] = (present[m - 1] * curve[m - 1] + (own + 1) * tail_time * present[m]) * scale / (1 - utilization)
         total = present[m]
         for n in range(m - 1, own, -1):
@@ -94,36 +99,38 @@ def join(rest: Floats, curve: Floats, work: float, out: Floats, view: Floats, se
                 seen[min(k, m)] += view[k]
                 excess_seen += view[k] * max(k - m, 0)
     else:
-        here = np.zeros(m + 1)  # how k jobs split: P(j are at the station), with here[m] for j ≥ m
-        here[0] = 1.0
+        present = np.zeros(m + 1)  # how k jobs split: P(j are at the station), with present[m] for j ≥ m
+        present[0] = 1.0
         excess = 0.0  # E[(j − m)⁺]
         entering, carried, behind = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)
         for k in range(n):
             top = min(k + 1, m - 1)
             if splitting:
                 for j in range(min(k, m - 1) + 1):
-                    seen[j] += view[k] * here[j]
-                    behind[k - j] += view[k] * here[j]
-                seen[m] += view[k] * here[m]
+                    seen[j] += view[k] * present[j]
+                    behind[k - j] += view[k] * present[j]
+                seen[m] += view[k] * present[m]
                 excess_seen += view[k] * excess
-            enter = (k + 1) * work * curve[m - 1] / m * here[m - 1]
+            enter = (k + 1) * work * curve[m - 1] / m * present[m - 1]
             carry = (k + 1) * work * tail_time
-            excess = carry * (excess + here[m])
-            here[m] = enter + carry * here[m]
-            cycle = here[m]
+            excess = carry * (excess + present[m])
+            present[m] = enter + carry * present[m]
+            cycle = present[m]
             for j in range(top, 0, -1):
-                here[j] = work * curve[j - 1] * here[j - 1] + (rest[k - j] * here[j] if j <= k else 0.0)
-                cycle += here[j]
-            here[0] *= rest[k]
-            cycle += here[0]
+                present[j] = work * curve[j - 1] * present[j - 1] + (rest[k - j] * present[j] if j <= k else 0.0)
+                cycle += present[j]
+            present[0] *= rest[k]
+            cycle += present[0]
             out[k] = cycle
             scale = 1 / cycle
             for j in range(top + 1):
-                here[j] *= scale
-            here[m] *= scale
+                present[j] *= scale
+            present[m] *= scale
             excess *= scale
             entering[k + 1], carried[k + 1] = enter * scale, carry * scale
         if splitting:
+            # A state j ≥ m was entered at some k with k − m jobs in the rest, and carried along since. Summing
+            # backwards, later(k) = view[k] + carried[k + 1] · later(k + 1) is the weight of all that it leads to.
             later = 0.0
             for k in range(n - 1, m - 1, -1):
                 later = view[k] + carried[k + 1] * later

@@ -17,6 +17,7 @@ from queuesight.solver.quota import usable_cores
 
 TOLERANCE = 1e-8  # on log throughput: far below the step of a numerical derivative
 MAX_PASSES = 80
+MOST_LOAD = 1.02  # of a trial: a little past full, so that the answer for a saturated processor lies inside
 
 
 @inner
@@ -46,30 +47,30 @@ def _settle(
     """Solve the response time law X = N / (Z + R(X)) for the closed entries in `outside`.
 
     Broyden's method (1965) works on log X, and updates its inverse Jacobian B by B ← B + (s − B y) sᵀB / sᵀB y, for
-    a step s that shrank the gap by y.
+    a step s that shrank the gap by y. Below, B y is `foreseen` and sᵀB is `step_row`.
     """
     classes = [e for e in range(len(outside)) if shape.load[e] == CLOSED and values.users[e] > 0]
     n = len(classes)
-    inverse, step, gap, last_gap, pulled = np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    inverse, step, gap, last_gap, foreseen = np.zeros((n, n)), np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
     last = np.zeros(n)
-    passes, last_size, retreats = 0, math.inf, 0
+    passes, last_miss, retreats = 0, math.inf, 0
     while True:
         traffic = route(shape, values, layout, outside)
-        if n and _limit_load(shape, values, _busy(traffic, len(fixed)), fixed, 1.02, CLOSED, outside):
+        if n and _limit_load(shape, values, _busy(traffic, len(fixed)), fixed, MOST_LOAD, CLOSED, outside):
             traffic = route(shape, values, layout, outside)
             for i, e in enumerate(classes):
                 step[i] = math.log(outside[e] / last[i]) if passes else 0.0
         tables = sweep(shape, values, layout, traffic, variability)
         times = entry_times(shape, values, tables, variability)
         exclude_self(shape, values, tables, times)
-        size = 0.0
+        miss = 0.0
         for i, e in enumerate(classes):
             gap[i] = math.log(values.users[e] / (values.think[e] + times.latency[e]) / outside[e])
-            size = max(size, abs(gap[i]))
+            miss = max(miss, abs(gap[i]))
         passes += 1
-        if size < TOLERANCE or passes == MAX_PASSES:
+        if miss < TOLERANCE or passes == MAX_PASSES:
             return tables, times
-        if size > 2 * last_size and retreats < 4:
+        if miss > 2 * last_miss and retreats < 4:
             retreats += 1
             for i, e in enumerate(classes):
                 step[i] /= 2
@@ -78,17 +79,17 @@ def _settle(
 
         curvature = 0.0
         for i in range(n):
-            pulled[i] = 0.0
+            foreseen[i] = 0.0
             for j in range(n):
-                pulled[i] += inverse[i, j] * (last_gap[j] - gap[j])
-            curvature += step[i] * pulled[i]
+                foreseen[i] += inverse[i, j] * (last_gap[j] - gap[j])
+            curvature += step[i] * foreseen[i]
         for j in range(n):
-            along = 0.0
+            step_row = 0.0
             for i in range(n):
-                along += step[i] * inverse[i, j]
+                step_row += step[i] * inverse[i, j]
             for i in range(n):
                 if curvature > 0:
-                    inverse[i, j] += (step[i] - pulled[i]) * along / curvature
+                    inverse[i, j] += (step[i] - foreseen[i]) * step_row / curvature
                 else:  # the first step, or a secant that points the wrong way
                     inverse[i, j] = (i == j) * (0.5 if retreats or passes > 1 else 1.0)
         longest = 1.0
@@ -101,7 +102,7 @@ def _settle(
             step[i] /= longest
             last[i], last_gap[i] = outside[e], gap[i]
             outside[e] *= math.exp(step[i])
-        last_size, retreats = size, 0
+        last_miss, retreats = miss, 0
 
 
 @inner

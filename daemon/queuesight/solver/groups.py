@@ -133,7 +133,7 @@ def correct_shared_paths(
 
     Each path has taken the others for independent background, though they are the same jobs. Ignoring the pools on
     the way, solve the paths apart and together, and move the cycle time by the difference at the same throughput:
-    cycle ← cycle − apart + together.
+    cycle ← max(cycle − apart, 0) + together · min(cycle / apart, 1).
 
     Returns this group's own row of `below`.
     """
@@ -156,10 +156,10 @@ def correct_shared_paths(
         for k in range(points):
             j = min(int(inside), k)
             nearby, share = min(j + 1, k), inside - j
-            wrong = apart[j] + share * (apart[nearby] - apart[j])
-            right = together[j] + share * (together[nearby] - together[j])
-            inside = (k + 1) * min(wrong / cycle[k], 1.0)
-            cycle[k] = max(cycle[k] - wrong, 0.0) + right * min(cycle[k] / wrong, 1.0)
+            apart_time = apart[j] + share * (apart[nearby] - apart[j])
+            together_time = together[j] + share * (together[nearby] - together[j])
+            inside = (k + 1) * min(apart_time / cycle[k], 1.0)
+            cycle[k] = max(cycle[k] - apart_time, 0.0) + together_time * min(cycle[k] / apart_time, 1.0)
     return whole, delay
 
 

@@ -17,13 +17,13 @@ from queuesight.solver.groups import (
     disaggregate,
     find_work,
 )
-from queuesight.solver.layout import EPSILON, NONE, Layout, Times, Traffic, cpu_visits, no_times
+from queuesight.solver.layout import EPSILON, NONE, Layout, Times, Traffic, cpu_visits, no_times, open_group, user_group
 from queuesight.solver.quota import effective_cores
 
 
 @inner
 def _cycles(values: Values, tables: Tables, home: int, work: Work, rate: float, points: int) -> Floats:
-    """`aggregate` with the extra wait as a delay. A saving takes off the share that as much delay would add."""
+    """`aggregate` with the extra wait w as a delay. A saving is taken as C(d − w) ≈ C(d)² / C(d + w)."""
     delay, extra = work.delay, work.extra_wait
     cycles = aggregate(values, tables, home, work.at, rate, np.full(points, delay + max(extra, 0.0)))
     if extra < 0:
@@ -70,7 +70,7 @@ def sweep(shape: Shape, values: Values, layout: Layout, traffic: Traffic, variab
 
     # All users count as one class with their mean mix and think time. Open load is their background; a trickle of
     # it is mixed in, so that the same cycle times also tell what open arrivals meet.
-    opened, closed = tasks, tasks + 1
+    opened, closed = open_group(shape), user_group(shape)
     rate, users, think, mix = traffic.rate[closed] + EPSILON, 0.0, EPSILON, np.zeros(entries)
     trickle = EPSILON * rate / (traffic.rate[opened] + EPSILON)
     for e in range(entries):
@@ -139,7 +139,7 @@ def entry_times(shape: Shape, values: Values, tables: Tables, variability: Varia
             elif shape.load[e] == CLOSED:
                 total += traffic.flow[e] * met.latency[e]
         # The parts must add up to the users' cycle time, or a saturated station would pass more than it can.
-        scale = tables.cycle[0] * traffic.rate[group] / total if group == tasks + 1 and total > 0 else 1.0
+        scale = tables.cycle[0] * traffic.rate[group] / total if group == user_group(shape) and total > 0 else 1.0
         for e in range(entries):
             if shape.task[e] != group:
                 weight = traffic.group_flow[group, e] / traffic.flow[e] * scale

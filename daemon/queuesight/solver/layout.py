@@ -48,6 +48,16 @@ class Times(NamedTuple):
     cpu: Floats  # the part of it on, or waiting for, the entry's own processor
 
 
+@leaf
+def open_group(shape: Shape) -> int:
+    return len(shape.processor)
+
+
+@leaf
+def user_group(shape: Shape) -> int:
+    return len(shape.processor) + 1
+
+
 @inner
 def no_times(entries: int) -> Times:
     return Times(np.zeros(entries), np.zeros(entries), np.zeros(entries))
@@ -122,7 +132,7 @@ def route(shape: Shape, values: Values, layout: Layout, outside: Floats) -> Traf
     load, size = np.zeros(processors + tasks), np.zeros(processors + tasks)
     for e in range(entries):
         if layout.front[e]:
-            group = tasks + (shape.load[e] == CLOSED)
+            group = user_group(shape) if shape.load[e] == CLOSED else open_group(shape)
             flow[e] = group_flow[group, e] = outside[e] + EPSILON
             rate[group] += flow[e]
     propagate(shape, values, np.zeros(tasks, np.bool_), NONE, flow)

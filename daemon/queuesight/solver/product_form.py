@@ -78,51 +78,51 @@ def refine(shape: Shape, row: Floats, measurements: Floats, times: Times) -> Non
         return
 
     # Scaling each class by its approximate throughput keeps the constants in range.
-    flows, work = np.zeros((len(fronts), entries)), np.zeros((processors + 1, len(fronts)))
+    flows, work = np.zeros((len(fronts), entries)), np.zeros((processors, len(fronts)))
+    unqueued = np.zeros(len(fronts))  # the work of thinking and of delays
     for k, front in enumerate(fronts):
         flows[k, front] = values.users[front] / (values.think[front] + times.latency[front])
-        work[-1, k] = flows[k, front] * values.think[front]
+        unqueued[k] = flows[k, front] * values.think[front]
         propagate(shape, values, layout.limited, NONE, flows[k])
         for e in range(entries):
             p = shape.processor[shape.task[e]]
-            work[-1, k] += flows[k, e] * values.delay[e]
+            unqueued[k] += flows[k, e] * values.delay[e]
             if shape.discipline[p] == DELAY:
-                work[-1, k] += flows[k, e] * values.demand[e]
+                unqueued[k] += flows[k, e] * values.demand[e]
             else:
                 work[p, k] += flows[k, e] * values.demand[e] / values.replicas[p]
 
-    constants, strides = [np.ones(int(states))], np.ones(len(fronts) + 1, np.int64)
+    plain, strides = np.ones(int(states)), np.ones(len(fronts) + 1, np.int64)
     for k in range(len(fronts)):
         strides[k + 1] = strides[k] * (users[k] + 1)
         for state in range(strides[k], strides[k + 1]):
-            constants[0][state] = constants[0][state - strides[k]] * work[-1, k] / (state // strides[k])
+            plain[state] = plain[state - strides[k]] * unqueued[k] / (state // strides[k])
     opened, nothing = route(shape, values, layout, values.rate), np.zeros(0)
-    for p in range(processors):  # constants[p + 1] is weighted by the time at processor p
+    weighted = [nothing] * processors  # G again, with each state weighted by the time at that processor
+    for p in range(processors):
         m = layout.servers[p]
         alone = np.array([max(1.0, (j + 1) / values.cores[p]) for j in range(m + 1)])
         curve = with_background(alone, opened.load[p] * opened.size[p], m, nothing, nothing)
         for copy in range(int(values.replicas[p])):
-            for i in range(1, len(constants)):
-                constants[i] = _convolve(constants[i], curve, work[p], users)[0]
-            constants[0], timed = _convolve(constants[0], curve, work[p], users)
+            for i in range(p + (copy > 0)):
+                weighted[i] = _convolve(weighted[i], curve, work[p], users)[0]
+            plain, timed = _convolve(plain, curve, work[p], users)
             if copy == 0:
-                constants.append(timed)
+                weighted[p] = timed
 
     flow, latency = opened.flow, np.zeros(entries)
     latency_sum, cpu_sum = np.zeros(entries), np.zeros(entries)  # weighted by flow
     for e in range(entries):
         latency_sum[e], cpu_sum[e] = flow[e] * times.latency[e], flow[e] * times.cpu[e]
     for k in range(len(fronts)):
-        others = len(constants[0]) - 1 - strides[k]
+        others = len(plain) - 1 - strides[k]
         for e in range(entries - 1, -1, -1):
             p = shape.processor[shape.task[e]]
-            cpu = values.demand[e] * (
-                1 if shape.discipline[p] == DELAY else constants[p + 1][others] / constants[0][others]
-            )
+            cpu = values.demand[e] * (1 if shape.discipline[p] == DELAY else weighted[p][others] / plain[others])
             latency[e] = cpu + values.delay[e]
             for c in range(shape.first_call[e], shape.first_call[e + 1]):
                 latency[e] += values.calls[c] * latency[shape.callee[c]]
-            exact = flows[k, e] * constants[0][others] / constants[0][-1]
+            exact = flows[k, e] * plain[others] / plain[-1]
             flow[e] += exact
             latency_sum[e] += exact * latency[e]
             cpu_sum[e] += exact * cpu

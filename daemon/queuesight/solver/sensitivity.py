@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
-from queuesight.model.network import Network
+from queuesight.model.network import UNLOADED, Network
 from queuesight.solver.solution import solve
 
 STEP = 1e-3  # of a numerical derivative, relative
@@ -32,7 +32,7 @@ def sampling_variance(network: Network, values: Floats, means: Floats, busier: F
     flow = means[spans["throughput"]]
     slope = np.minimum(np.abs(np.log((busier + 1e-30) / (means + 1e-30))) / STEP, 10.0)
     requests = flow * seconds
-    queueing = slope * (4 + 3 * slope) / max(float(requests[network.shape.load > 0].sum()), 1.0)
+    queueing = slope * (4 + 3 * slope) / max(float(requests[network.shape.load != UNLOADED].sum()), 1.0)
 
     def counted(count: Floats) -> Floats:
         return np.where(count >= MIN_REQUESTS, 1 / np.maximum(count, MIN_REQUESTS), np.inf)

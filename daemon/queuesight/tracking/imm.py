@@ -15,7 +15,8 @@ from queuesight.tracking.kalman import Gaussian, Tangent
 
 FAR = 0.1  # a mode that moves a measurement further than this along its tangent has to iterate
 CONTENDERS = 3  # but only the likeliest few do
-ASTRAY = 0.5
+ASTRAY = 0.5  # a measurement this far from its prediction is first approached with blunt noise,
+BLUNT = 0.1  # of this standard deviation
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def update(
         start = None
         if iterations > 1 and np.abs(measured - tangents.value[m]).max() > ASTRAY:
             # So far off, precise and correlated noise can point the search the wrong way. Begin with blunt noise.
-            blunt = np.diag(noise[m].diagonal() + FAR**2)
+            blunt = np.diag(noise[m].diagonal() + BLUNT**2)
             start = kalman.iterate(state, measured, blunt, partial(linearize, m), iterations, floor).posterior.mean
         result = kalman.iterate(state, measured, noise[m], partial(linearize, m), iterations, floor, start=start)
         posterior.mean[m], posterior.covariance[m] = result.posterior.mean, result.posterior.covariance

@@ -49,13 +49,13 @@ def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent) -
     jacobian = tangent.jacobian
     innovation = measured - tangent.value - apply(jacobian, prior.mean - tangent.point)
     cross = jacobian @ prior.covariance
-    spread = cross @ jacobian.mT + noise
-    solved = np.linalg.solve(spread, np.concatenate([cross, innovation[..., None]], axis=-1))
+    innovation_covariance = cross @ jacobian.mT + noise
+    solved = np.linalg.solve(innovation_covariance, np.concatenate([cross, innovation[..., None]], axis=-1))
     gain = solved[..., :-1].mT
     kept = np.eye(prior.mean.shape[-1]) - gain @ jacobian
     covariance = kept @ prior.covariance @ kept.mT + gain @ noise @ gain.mT
     distance = np.sum(innovation * solved[..., -1], axis=-1)
-    log_likelihood = -0.5 * (distance + np.linalg.slogdet(2 * np.pi * spread)[1])
+    log_likelihood = -0.5 * (distance + np.linalg.slogdet(2 * np.pi * innovation_covariance)[1])
     return Update(
         Gaussian(prior.mean + apply(gain, innovation), (covariance + covariance.mT) / 2), log_likelihood, tangent
     )
@@ -67,11 +67,11 @@ def project(state: Gaussian, floor: Floats) -> Gaussian:
         return state
     size = len(floor)
     mean, covariance = state.mean.reshape(-1, size).copy(), state.covariance.reshape(-1, size, size).copy()
-    each, spread = np.arange(len(mean)), np.sqrt(np.diagonal(covariance, axis1=1, axis2=2) + 1e-300)
+    each, deviation = np.arange(len(mean)), np.sqrt(np.diagonal(covariance, axis1=1, axis2=2) + 1e-300)
     for _ in range(size):
-        worst = np.argmax(np.maximum(floor - mean, 0) / spread, axis=1)
+        worst = np.argmax(np.maximum(floor - mean, 0) / deviation, axis=1)
         short, column = np.maximum(floor[worst] - mean[each, worst], 0), covariance[each, :, worst]
-        free = (short > 0) & (column[each, worst] > 1e-9 * spread[each, worst] ** 2)
+        free = (short > 0) & (column[each, worst] > 1e-9 * deviation[each, worst] ** 2)
         if not free.any():
             break
         pull = column / np.where(free, column[each, worst], np.inf)[:, None]
@@ -95,12 +95,12 @@ def iterate(
 
     Latency is a wall near saturation and flat far from it, so a step that doesn't help is halved.
     """
-    spread = np.sqrt(np.diag(prior.covariance)) + 1e-150
-    prior_weight = np.linalg.pinv(prior.covariance / np.outer(spread, spread), hermitian=True)
+    deviation = np.sqrt(np.diag(prior.covariance)) + 1e-150
+    prior_weight = np.linalg.pinv(prior.covariance / np.outer(deviation, deviation), hermitian=True)
     noise_weight = np.linalg.inv(noise)
 
     def cost(tangent: Tangent) -> float:
-        moved, missed = (tangent.point - prior.mean) / spread, measured - tangent.value
+        moved, missed = (tangent.point - prior.mean) / deviation, measured - tangent.value
         return float(moved @ prior_weight @ moved + missed @ noise_weight @ missed)
 
     tangent, share = linearize(np.maximum(prior.mean if start is None else start, floor)), 1.0
@@ -118,6 +118,6 @@ def iterate(
         tangent, share = (trial, min(2 * share, 1.0)) if cost(trial) < cost(tangent) else (tangent, share / 2)
 
     # The tangent promises a fit that wasn't reached, so the likelihood is that of the point that was.
-    innovation_spread = tangent.jacobian @ prior.covariance @ tangent.jacobian.T + noise
-    log_likelihood = -0.5 * (cost(tangent) + np.linalg.slogdet(2 * np.pi * innovation_spread)[1])
+    innovation_covariance = tangent.jacobian @ prior.covariance @ tangent.jacobian.T + noise
+    log_likelihood = -0.5 * (cost(tangent) + np.linalg.slogdet(2 * np.pi * innovation_covariance)[1])
     return Update(Gaussian(tangent.point, posterior.covariance), log_likelihood, tangent)

@@ -43,7 +43,7 @@ class Modes:
     fixed_noise: Floats  # the variance of every measurement's logarithm, or 0 to use the learned noise
     variants: tuple[Variant, ...]
     variant_of: Ints
-    # Which of the default modes...
+    # Mode 0 is the usual one. Among the default modes, the index of that which:
     noisy: int | None = None  # distrusts the whole window
     mismatch: int | None = None  # distrusts the model's latencies, and goes by the other signals
     wide_jump: int | None = None  # allows a change as large as the window suggests
@@ -76,7 +76,7 @@ def move(states: Gaussian, modes: Modes, scale: Floats) -> Gaussian:
 
 
 def noise_by_mode(modes: Modes, learned: Floats, latencies: Flags) -> Floats:
-    """R for each mode. `latencies` says which of the signals are."""
+    """R for each mode, from the `learned` one. `latencies` marks the signals that are latencies."""
     fixed = modes.fixed_noise[:, None, None]
     noise = np.where(fixed > 0, fixed * np.eye(len(learned)), learned)
     if modes.noisy is not None:

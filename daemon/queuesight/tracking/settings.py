@@ -25,6 +25,7 @@ class ModeSettings(Motion):
 class TrackerSettings(Motion):
     type: Literal["imm", "ekf"] = "imm"
     modes: Annotated[dict[Name, ModeSettings], Field(min_length=2, max_length=32)] | None = None
+    qfac_of: Literal["estimate", "model"] = "estimate"
     iterations: int = Field(20, ge=1, le=100)
     rfac_window: PositiveDuration | None = None
     sliding: PositiveDuration | None = None
@@ -33,6 +34,8 @@ class TrackerSettings(Motion):
     def _fits_the_type(self) -> Self:
         if self.type == "ekf" and self.modes:
             raise SettingError(("modes",), "an ekf has one mode; use type: imm")
+        if self.qfac_of == "model" and self.type == "imm" and not self.modes:
+            raise SettingError(("qfac_of",), "the default modes have no qfac; use modes, or type: ekf")
         for key in sorted(self.model_fields_set & {"process", "qfac", "trend_qfac"}):
             if self.type == "imm":
                 raise SettingError((key,), "an imm takes this for each of its modes; use modes, or type: ekf")

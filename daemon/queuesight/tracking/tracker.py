@@ -29,7 +29,7 @@ from queuesight.tracking.settings import TrackerSettings
 MISSING_INPUT = 1.0  # the relative standard deviation of a rate that had to be carried forward
 USELESS = 9.0  # a signal whose logarithm has a larger variance than this is left out
 TRANSIENT = 0.15  # the share of a change that its first window leaves uncertain
-TREND_LIMIT = 2.0  # the largest growth factor a window
+TREND_LIMIT = 2.0  # under a trend, a parameter changes by at most this factor in one window
 
 
 @dataclass(frozen=True)
@@ -164,7 +164,7 @@ class Tracker:
         )
         latencies = np.array([signal.endswith(".latency") for signal in reading.signals])
         covariance = noise_by_mode(modes, covariance_of(noise, rows, deviation), latencies) + effect.T @ effect
-        # The logarithm of a noisy mean is too low by half its variance, once that has been seen and not just assumed.
+        # The logarithm of a noisy mean is too low by half its variance. That is added back as the variance is learned.
         variance = np.minimum(covariance[0].diagonal(), np.minimum(deviation**2, 1.0))
         measured = reading.logs + variance / 2 * min(noise.windows / 50, 1)
 
@@ -184,9 +184,8 @@ class Tracker:
         bank, used = imm.update(prior, measured, covariance, tangents, linearize, iterations, floor)
         if not modes.fixed_noise.all() and not len(effect):
             noise = learn(noise, rows, deviation, _residual_square(bank, used, measured))
-        if (
-            modes.wide_jump is not None
-        ):  # the window of a change also holds some of the old system, and the queues it left
+        # The window of a change also holds some of the old system, and the queues that it left.
+        if modes.wide_jump is not None:
             transient = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
             bank.states.covariance[:] += transient[:, :, None] * transient[:, None, :]
         full_scale = full_scale_of(used.jacobian[bank.probabilities.argmax()], self.mean(bank), self._typical)
@@ -204,6 +203,9 @@ class Tracker:
         return Bank(move(mixed.states, self.modes, self._scale(bank, full_scale)), mixed.probabilities)
 
     def _scale(self, bank: Bank, full_scale: Floats) -> Floats:
+        """What each parameter's steps are relative to."""
+        if self.settings.qfac_of == "model":
+            return self.guesses
         return np.maximum(self.mean(bank), SMALL * full_scale)
 
     def _linearize(self, prior: Bank, sensors: list[Sensor], missing: Ints) -> _Linearization:

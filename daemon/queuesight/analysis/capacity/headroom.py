@@ -63,7 +63,7 @@ def _search(network: Network, values: Floats, present: Solution, limits: Limits)
         if high >= most:
             return NO_HEADROOM
         low, high = high, min(high * max(1.1 / busiest(high), 1.3), most)
-    while worst(low) > 0 and low > 1e-5:
+    while worst(low) > 0 and low > 1e-5:  # at least squaring, so that a hopeless objective is soon known
         low, high = low * min(0.9 / busiest(low), 0.5 * low), low
     if worst(low) > 0:
         return Headroom(0.0, _bottleneck(network, values, present, limits))

@@ -44,7 +44,7 @@ class Suspect:
     since: float
     last: float  # the latest window that showed it
     wait: Wait
-    size: float
+    size: float  # the largest that it has been
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,7 @@ def _suspect(scene: Scene, watch: Watch, finding: Finding, course: Floats, size:
     wait = patience.wait_for(scene, watch.recent, finding, since, watch.past)
     if earlier and earlier.last - earlier.since >= patience.DOUBTFUL * scene.seconds:
         wait = max(wait, earlier.wait)
+    size = max(size, earlier.size) if earlier else size
     return Suspect(finding.subject, since, float(times[course > 0.5].max(initial=since)), wait, size)
 
 

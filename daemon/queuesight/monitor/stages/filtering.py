@@ -12,7 +12,7 @@ from queuesight.analysis.screening import Screened
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.window import Window
-from queuesight.model.network import LOADS, MEASUREMENTS, Network
+from queuesight.model.network import LOADS, MEASUREMENTS, UNLOADED, Network
 from queuesight.model.readings import pool, read
 from queuesight.monitor.models import anchor_of, tracked_model, untracked_values
 from queuesight.monitor.setup import Setup
@@ -25,7 +25,7 @@ MAX_SLIDING = 500  # windows
 ENOUGH_REQUESTS = 3.0  # in a window, for it to count toward warm-up and drift
 
 
-class Tracked(NamedTuple):
+class Filtered(NamedTuple):
     prior: Belief
     gaps: Gaps
     posterior_deviation: dict[str, float]
@@ -76,7 +76,7 @@ def follow_load(setup: Setup, state: State) -> State:
     return replace(state, belief=belief, reference_rates=tuple(after[span].tolist()))
 
 
-def track(setup: Setup, state: State, screened: Screened) -> tuple[State, Tracked]:
+def track(setup: Setup, state: State, screened: Screened) -> tuple[State, Filtered]:
     """Predict the window, and update the filter with it."""
     network, prior = setup.network, state.known()
     loads = [a for a in network.addresses(*LOADS) if a in state.last.accepted or a in setup.service.signals]
@@ -87,8 +87,8 @@ def track(setup: Setup, state: State, screened: Screened) -> tuple[State, Tracke
     reading = read(network, window.values, untracked_values(setup, state))
     result = setup.tracker(state).step(prior, reading, network.places(missing), anchor_of(setup, state))
     gaps = Gaps(window, network.named(result.predicted), result.deviation)
-    tracked = Tracked(prior, gaps, result.posterior_deviation, not missing, load_unknown)
-    return replace(state, belief=result.belief), tracked
+    filtered = Filtered(prior, gaps, result.posterior_deviation, not missing, load_unknown)
+    return replace(state, belief=result.belief), filtered
 
 
 def _steady_signals(setup: Setup, state: State, signals: dict[str, float]) -> dict[str, float]:
@@ -108,14 +108,16 @@ def _slide(setup: Setup, state: State, signals: dict[str, float]) -> tuple[State
     return replace(state, sliding=sliding), pool(setup.network, sliding)
 
 
-def recalibrate(setup: Setup, state: State, tracked: Tracked, expired: Callable[[], bool]) -> tuple[State, list[Event]]:
+def recalibrate(
+    setup: Setup, state: State, filtered: Filtered, expired: Callable[[], bool]
+) -> tuple[State, list[Event]]:
     """Once MPARD has passed its threshold, gather a few windows and fit them afresh."""
     tracker, settings = setup.tracker(state), setup.service.recalibration
     belief, schedule = state.known(), state.schedule
     # A first guess that misses is no change in the system, and the tracker has just dealt with it.
-    first_sight = not np.array_equal(tracked.prior.full_scale > 0, belief.full_scale > 0)
-    if tracked.gaps.deviation and tracked.load_complete and not first_sight:
-        schedule = recalibration.plan(schedule, tracked.gaps, settings, lambda: tracker.estimate(tracked.prior))
+    first_sight = not np.array_equal(filtered.prior.full_scale > 0, belief.full_scale > 0)
+    if filtered.gaps.deviation and filtered.load_complete and not first_sight:
+        schedule = recalibration.plan(schedule, filtered.gaps, settings, lambda: tracker.estimate(filtered.prior))
     if len(schedule.windows) < settings.windows:
         return replace(state, schedule=schedule), []
     belief, event = recalibration.run(
@@ -123,7 +125,7 @@ def recalibrate(setup: Setup, state: State, tracked: Tracked, expired: Callable[
         belief,
         untracked_values(setup, state),
         schedule,
-        tracked.posterior_deviation,
+        filtered.posterior_deviation,
         state.requests,
         settings,
         expired,
@@ -131,17 +133,17 @@ def recalibrate(setup: Setup, state: State, tracked: Tracked, expired: Callable[
     return replace(state, belief=belief, schedule=recalibration.cool_down(state.time, settings, setup.seconds)), [event]
 
 
-def solve_present(setup: Setup, state: State, screened: Screened, tracked: Tracked) -> tuple[State, Present]:
+def solve_present(setup: Setup, state: State, screened: Screened, filtered: Filtered) -> tuple[State, Present]:
     """Solve the updated model, and settle whether the window had enough traffic to count."""
     network = setup.network
     variant, values = tracked_model(setup, state)
     solution = solve(variant, values)
-    requests = solution.measurements[network.spans["throughput"]][network.shape.load > 0].sum() * setup.seconds
-    if not tracked.load_unknown and screened.signals and requests < ENOUGH_REQUESTS:
+    requests = solution.measurements[network.spans["throughput"]][network.shape.load != UNLOADED].sum() * setup.seconds
+    if not filtered.load_unknown and screened.signals and requests < ENOUGH_REQUESTS:
         outcome = "idle"
-    elif tracked.gaps.deviation:
+    elif filtered.gaps.deviation:
         outcome, state = "tracked", replace(state, informative=state.informative + 1)
-    elif state.overload.spoils_latency and not tracked.load_unknown:
+    elif state.overload.spoils_latency and not filtered.load_unknown:
         outcome = "overloaded"
     else:
         outcome = "held" if screened.load_suspect else "empty"

@@ -13,7 +13,7 @@ from queuesight.common.events import Event
 from queuesight.model.network import INPUTS, MEASUREMENTS
 from queuesight.monitor.models import traffic
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages.filtering import Present, Tracked
+from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.state import Memory, State
 from queuesight.tracking.noise import select
 
@@ -27,14 +27,14 @@ def row_of(setup: Setup, state: State, present: Present, signals: Mapping[str, f
 
 
 def remember(
-    setup: Setup, state: State, present: Present, tracked: Tracked, signals: Mapping[str, float]
+    setup: Setup, state: State, present: Present, filtered: Filtered, signals: Mapping[str, float]
 ) -> tuple[State, list[Event]]:
     """Add to the memory, and fit the normal again when it has grown. Warm-up ends with the first fit."""
     normal, history = state.memory.normal, state.memory.history
     if present.outcome != "tracked":
         return state, []
     if normal is None:
-        if tracked.load_complete and not state.overload.spoils_latency:
+        if filtered.load_complete and not state.overload.spoils_latency:
             history = admit(history, setup.network, state.time, row_of(setup, state, present, signals), setup.seconds)
         state = replace(state, memory=Memory(history))
         if state.informative < setup.service.drift.warm_up:

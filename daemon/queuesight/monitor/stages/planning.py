@@ -15,19 +15,19 @@ from queuesight.common.events import Event
 from queuesight.common.settings import format_duration
 from queuesight.monitor.models import tracked_model, uncertainty_of
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages.filtering import Present, Tracked
+from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.state import State
 from queuesight.solver.solution import solve
 
 
 def judge_trust(
-    setup: Setup, state: State, screened: Screened, tracked: Tracked, present: Present
+    setup: Setup, state: State, screened: Screened, filtered: Filtered, present: Present
 ) -> tuple[State, list[Event]]:
     """No model explains an overload, so that counts neither way."""
     unreadable = "impossible" in screened.rejected.values()
     if state.overload.spoils_latency or (present.outcome != "tracked" and not unreadable):
         return state, []
-    found = trust.contradictions(setup.network, screened, present.values, tracked.gaps, state.memory.normal)
+    found = trust.contradictions(setup.network, screened, present.values, filtered.gaps, state.memory.normal)
     judged, events = trust.judge(state.trust, found), []
     if judged.reason and not state.trust.reason:
         events.append(Event(state.time, "unreliable", detail=f"headroom and replicas are withheld: {judged.reason}"))
@@ -36,13 +36,13 @@ def judge_trust(
     return replace(state, trust=judged), events
 
 
-def look_ahead(setup: Setup, state: State, present: Present, tracked: Tracked) -> tuple[State, Outlook]:
+def look_ahead(setup: Setup, state: State, present: Present, filtered: Filtered) -> tuple[State, Outlook]:
     """Forecast the load, and find the replicas for each horizon, and the headroom."""
     if not state.informative:  # predictions from first guesses alone would mislead
         return state, Outlook()
     service, saturated = setup.service, _saturated(state, present)
     forecaster = forecast.follow(
-        state.forecaster, setup.network, present.values, state.time, setup.seconds, tracked.load_unknown
+        state.forecaster, setup.network, present.values, state.time, setup.seconds, filtered.load_unknown
     )
     horizons, plans = {}, dict[str, ReplicaPlan]()
     for seconds in (0.0, *service.capacity.horizons):

@@ -17,7 +17,7 @@ from queuesight.common.events import Event, describe
 from queuesight.monitor.comparison import Comparison, compare, tracked_change
 from queuesight.monitor.models import baseline_of
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages.filtering import Present, Tracked
+from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.stages.learning import keep_up, make_normal, row_of
 from queuesight.monitor.state import State
 from queuesight.solver.solution import solve
@@ -29,7 +29,7 @@ RETELL = 6 * 3_600.0  # seconds between two events of a frequent kind
 
 
 def watch(
-    setup: Setup, state: State, present: Present, tracked: Tracked, signals: Mapping[str, float]
+    setup: Setup, state: State, present: Present, filtered: Filtered, signals: Mapping[str, float]
 ) -> tuple[State, Comparison, list[Event]]:
     """Follow the alerts, look for new changes, and accept those that have lasted `accept_after`."""
     state, events = keep_up(setup, state), list[Event]()
@@ -40,7 +40,7 @@ def watch(
     by_traffic = state.overload.spoils_latency and baseline.utilization >= NEARLY_FULL
     if present.outcome == "idle":
         state, events = _without_traffic(state)
-    elif present.outcome in ("tracked", "overloaded") and tracked.load_complete and not by_traffic:
+    elif present.outcome in ("tracked", "overloaded") and filtered.load_complete and not by_traffic:
         state, events = _judge(setup, state, normal, baseline, row_of(setup, state, present, signals))
 
     patience = setup.service.drift.accept_after
@@ -105,20 +105,16 @@ def _with_consequences(
 
 
 def _without_traffic(state: State) -> tuple[State, list[Event]]:
-    if state.time - state.watch.judged < UNJUDGED:
-        return state, []
+    quiet = Event(state.time, "set_aside", since=state.time, detail="a quiet spell, with too few requests to judge")
+    state, told = _now_and_then(state, "quiet", quiet)
+    if state.time - state.watch.judged < UNJUDGED or not state.watch.alerts:
+        return state, told
     detail = "there has been no traffic to judge by"
     cleared = [
         Event(state.time, "drift_cleared", subject, alert.before, alert.now, alert.since, detail=detail)
         for subject, alert in state.watch.alerts.items()
     ]
-    if cleared:
-        state = replace(state, watch=replace(state.watch, alerts={}, recent=evidence.Recent()))
-    quiet = Event(
-        state.time, "set_aside", since=state.watch.judged, detail="a quiet spell, with too few requests to judge"
-    )
-    state, told = _now_and_then(state, "quiet", quiet)
-    return state, cleared + told
+    return replace(state, watch=replace(state.watch, alerts={}, recent=evidence.Recent())), told + cleared
 
 
 def _note_spike(state: State, scene: Scene) -> tuple[State, list[Event]]:

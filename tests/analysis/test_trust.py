@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from queuesight.common.window import Window
+from tests.support.models import ONE_QUEUE, START, TWO_TIERS, events, noisy_windows, tier, track
+
+
+def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended():
+    model, rng = tier({"api": {"rate": 5, "demand": 0.01}}, cores=4), np.random.default_rng(1)
+    rates = 10 * np.exp(0.1 * rng.normal(size=120))
+    windows = [
+        Window(
+            START + 30 * i, {"api.rate": rate, "api.latency": 0.014, "cpu.busy": rate * (0.166 if i < 40 else 0.012)}
+        )
+        for i, rate in enumerate(rates)
+    ]
+    reports = track(model, windows)
+    lost = reports[39]
+    assert (lost.trusted, lost.headroom, lost.horizons["0s"].replicas) == (False, None, None)
+    assert "166 ms of CPU for each request, but a request takes only 14 ms" in lost.unreliable
+    assert [len(events(reports, kind)) for kind in ("unreliable", "trusted")] == [1, 1]
+    assert reports[-1].headroom > 1
+
+
+@pytest.mark.parametrize(
+    ("wrong", "remedy"),
+    [({"db.busy": 2.8}, "correct `cores`"), ({"buy.latency": 0.008}, "parallel")],
+    ids=["too few cores", "parallel calls"],
+)
+def test_the_reason_has_the_likely_remedy(wrong, remedy):
+    windows = [Window(window.time, window.values | wrong) for window in noisy_windows(TWO_TIERS, [{}] * 40)]
+    assert remedy in track(TWO_TIERS, windows)[-1].unreliable
+
+
+def test_a_cold_start_costs_no_trust():
+    changes = [{"api.demand": 0.01 * (1 + 3 * np.exp(-i / 4))} for i in range(60)]
+    assert all(report.trusted for report in track(ONE_QUEUE, noisy_windows(ONE_QUEUE, changes)))

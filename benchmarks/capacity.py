@@ -15,10 +15,14 @@ DAY = 1440
 HABITS = ({}, {"elasticity": -0.25}, {"elasticity": 0.1}, {"burst": 3}, {"elasticity": -0.15, "burst": 2})
 
 
-def production(marks):
-    print(output := check("production.py", "capacity", QUEUESIGHT, *sorted(data("production").iterdir())))
+def production(marks, part="capacity", mark=10):
+    print(output := check("production.py", part, QUEUESIGHT, *sorted(data("production").iterdir())))
     median, worst = map(int, re.search(r"(\d+)% at the median, (\d+)% at worst", output).groups())
-    marks.add("production: error of capacity", f"{median}%, worst {worst}%", "worst 10%; aim 5%", worst <= 10)
+    marks.add(f"production, {part}: error of capacity", f"{median}%, worst {worst}%", f"worst {mark}%", worst <= mark)
+
+
+def percentiles(marks):
+    production(marks, "percentiles", 15)
 
 
 def bounds(job):
@@ -33,7 +37,7 @@ def bounds(job):
 
 
 def interval(marks):
-    jobs = [(habit, seed, times) for seed, (habit, times) in enumerate(itertools.product(HABITS, (1.15, 1.4)))]
+    jobs = [(habit, seed, times) for seed, (habit, times) in enumerate(itertools.product(HABITS, (1.3, 1.5)))]
     with ProcessPoolExecutor() as pool:
         found = np.array(list(pool.map(bounds, jobs)))
     for name, part in (("first", found[:, :DAY]), ("second", found[:, DAY:])):
@@ -69,4 +73,4 @@ def trust(marks):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (production, interval, steadiness, trust)})
+    run_parts({part.__name__: part for part in (production, percentiles, interval, steadiness, trust)})

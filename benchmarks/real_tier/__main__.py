@@ -5,11 +5,14 @@ Each run leaves its configuration and windows in `runs/`, which `queuesight repl
 """
 
 import csv
+import json
 import os
 import tempfile
 import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks.common import Marks
 from benchmarks.real_tier.app import COSTS
@@ -50,6 +53,7 @@ def main():
         load.factor = 3
         time.sleep(TRIPLED)
         compare_latencies(marks, prometheus, predicted)
+        compare_tails(marks, json.loads(http(f"http://127.0.0.1:{app}/served")[1]), predicted)
         compare_demands(marks, daemon, "at three times the load")
         alarms = [event["message"] for event in daemon.events("drift")]
         marks.add("drift while traffic tripled", "; ".join(alarms) or "none", "none", not alarms)
@@ -99,6 +103,17 @@ def compare_latencies(marks, prometheus, predicted):
             outcome,
             "within 20%",
             abs(foreseen / measured - 1) <= 0.2,
+        )
+
+
+def compare_tails(marks, served, predicted):
+    """Against each request's own time. The daemon has seen only the histogram's default buckets."""
+    for route in COSTS:
+        times = [took for start, path, took in served if path == route and start > time.monotonic() - TRIPLED + 5]
+        foreseen, measured = predicted[f"{route[1:]}.p95"], np.quantile(times, 0.95)
+        outcome = f"{foreseen * 1e3:.0f} ms for {measured * 1e3:.0f} ms ({foreseen / measured - 1:+.1%})"
+        marks.add(
+            f"p95 of {route} predicted for 150% load", outcome, "within 25%", abs(foreseen / measured - 1) <= 0.25
         )
 
 

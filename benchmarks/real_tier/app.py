@@ -1,6 +1,7 @@
 """A WSGI application with two routes. Each asks PostgreSQL for a row, and then works until it has used its CPU cost."""
 
 import hashlib
+import json
 import os
 import threading
 import time
@@ -12,7 +13,7 @@ COSTS = {"/browse": 0.012, "/checkout": 0.030}  # seconds of CPU
 BLOCK = bytes(100_000)  # hashing this much releases the GIL, so the kernel shares the core among requests
 
 DURATION = Histogram("http_request_duration_seconds", "Time to answer.", ["route"])
-_local = threading.local()
+_local, _served = threading.local(), []
 
 
 def _serve(route):
@@ -30,8 +31,12 @@ def application(environ, start_response):
         body = generate_latest()
     elif route == "/release":
         COSTS["/checkout"] *= float(environ["QUERY_STRING"])
+    elif route == "/served":
+        body = json.dumps(_served).encode()
     elif route in COSTS:
-        with DURATION.labels(route).time():
-            _serve(route)
+        start = time.monotonic()
+        _serve(route)
+        DURATION.labels(route).observe(time.monotonic() - start)
+        _served.append((start, route, time.monotonic() - start))
     start_response("200 OK", [("Content-Type", "text/plain; version=0.0.4"), ("Content-Length", str(len(body)))])
     return [body]

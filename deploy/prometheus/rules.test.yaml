@@ -87,6 +87,23 @@ tests:
               summary: browse of shop is set to break its objective in 10m
               runbook: docs/alerts.md#queuesightpredictedbreach
 
+  - name: a forecast past a percentile's objective alerts
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_predicted_tail_latency_seconds{service="shop",entry="browse",percentile="p95",horizon="10m"}', values: '0.1x4 0.4x10'}
+      - {series: 'queuesight_predicted_tail_latency_seconds{service="shop",entry="browse",percentile="p99",horizon="10m"}', values: '0.9x15'}
+      - {series: 'queuesight_tail_latency_objective_seconds{service="shop",entry="browse",percentile="p95"}', values: '0.25x15'}
+      - {series: 'queuesight_warming_up{service="shop"}', values: '0x90'}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: QueuesightPredictedTailBreach, exp_alerts: []}
+      - eval_time: 10m
+        alertname: QueuesightPredictedTailBreach
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, entry: browse, percentile: p95, horizon: 10m}
+            exp_annotations:
+              summary: browse of shop is set to break its p95 objective in 10m
+              runbook: docs/alerts.md#queuesightpredictedtailbreach
+
   - name: a source that is down alerts in place of each stale service
     interval: 1m
     input_series:

@@ -48,6 +48,18 @@ groups:
           summary: '{{ $labels.entry }} of {{ $labels.service }} is set to break its objective in {{ $labels.horizon }}'
           runbook: docs/alerts.md#queuesightpredictedbreach
 
+      - alert: QueuesightPredictedTailBreach
+        expr: >-
+          queuesight_predicted_tail_latency_seconds{horizon!="0s"}
+          > ignoring (horizon) group_left () queuesight_tail_latency_objective_seconds
+          and ignoring (entry, percentile, horizon) queuesight_warming_up == 0
+          unless ignoring (entry, percentile, horizon) queuesight_model_trusted == 0
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.entry }} of {{ $labels.service }} is set to break its {{ $labels.percentile }} objective in {{ $labels.horizon }}'
+          runbook: docs/alerts.md#queuesightpredictedtailbreach
+
       - alert: QueuesightStale
         expr: queuesight_stale == 1 unless on (instance) queuesight_source_up == 0
         for: 5m

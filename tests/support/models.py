@@ -42,6 +42,14 @@ def web_system(think=1.0, query=0.01):
     )
 
 
+def fork_join(utilization):
+    """Two M/M/1 queues with a service time of one second."""
+    page = {"rate": float(utilization), "parallel": True, "calls": {"a": 1, "b": 1}}
+    return chain(
+        ("web", {}, None, {"page": page}), *((n, {"discipline": "fcfs"}, None, {n: {"demand": 1}}) for n in "ab")
+    )
+
+
 ONE_QUEUE = tier({"api": {"rate": 20, "demand": 0.01}})
 TWO_TIERS = chain(
     (

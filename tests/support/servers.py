@@ -114,7 +114,7 @@ class Process:
 
 
 class Prometheus(Process):
-    def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=()):
+    def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=(), features=""):
         """`targets` is a port by job. `history` is OpenMetrics text with timestamps, stored before it starts."""
         folder = Path(folder) / f"prometheus-{(port := free_port())}"
         folder.mkdir()
@@ -143,6 +143,7 @@ class Prometheus(Process):
             "web.config.file": folder / "web.yaml",
             "web.listen-address": f"127.0.0.1:{port}",
             "web.route-prefix": prefix or "/",
+            "enable-feature": features,
         }
         super().__init__(folder, "prometheus", [program("prometheus"), *(f"--{k}={v}" for k, v in flags.items())])
         self.port, self.url, self._starts = port, f"http://127.0.0.1:{port}{prefix}", 0
@@ -189,13 +190,12 @@ class WebServer:
         class Handler(BaseHTTPRequestHandler):
             def do_GET(self):
                 status, body, *more = respond(self.path, self.headers)
+                body = body if isinstance(body, bytes) else body.encode()
                 self.send_response(status)
-                for name, value in (
-                    {"Content-Type": "text/plain", "Content-Length": len(body.encode())} | dict(*more)
-                ).items():
+                for name, value in ({"Content-Type": "text/plain", "Content-Length": len(body)} | dict(*more)).items():
                     self.send_header(name, value)
                 self.end_headers()
-                self.wfile.write(body.encode())
+                self.wfile.write(body)
 
             def log_message(self, *_):
                 pass

@@ -3,12 +3,13 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from queuesight.analysis.screening import LastReadings, screen
+from queuesight.analysis.screening import LastReadings, imply_means, screen
 from queuesight.calibration.problem import Problem
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
 from queuesight.model.guesses import first_guesses
 from queuesight.model.network import SIZES, Network
+from queuesight.model.readings import read
 
 MAX_WINDOWS = 20_000  # the latest
 MAX_REQUESTS = 1_000_000
@@ -29,6 +30,7 @@ def gather(
         # Rows may be separate experiments, so none is a spike beside the last; only sizes carry over.
         screened = screen(network, window.values, LastReadings(sizes), seconds)
         sizes = {a: v for a, v in screened.last.accepted.items() if a in network.addresses(*SIZES)}
+        screened = imply_means(network, screened, window.values, read(network, screened.signals, network.values).values)
         faulty += [window.time] * any(cause != "nan" for cause in screened.rejected.values())
         kept.append(Window(window.time, sizes | screened.signals))
         signals |= screened.signals.keys()

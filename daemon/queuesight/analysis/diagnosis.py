@@ -4,8 +4,8 @@ import math
 import statistics
 from collections.abc import Collection, Mapping, Sequence
 
-from queuesight.model.network import DELAY, Network
-from queuesight.tracking.observability import determined, sensitivities
+from queuesight.model.network import DELAY, LATENCIES, Network
+from queuesight.tracking.observability import determined, sensitivities, with_implied_means
 
 SLOW = 5.0  # seconds; a mean web latency above this is more often milliseconds
 
@@ -24,11 +24,11 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float], mo
         return given if given > 0 else float(network.values[network.slots[f"{name}.{of}"].place])
 
     if math.isnan(value):
-        idle = quantity == "latency" and values.get(f"{name}.rate", values.get(f"{name}.throughput")) == 0
+        idle = quantity in LATENCIES and values.get(f"{name}.rate", values.get(f"{name}.throughput")) == 0
         return None if idle else "all NaN: is there no traffic, or a division by zero?"
     if value < 0:
         return "negative"
-    if quantity == "latency" and value > max(SLOW if modelled > 0.02 else 1.0, 100 * modelled):
+    if quantity in LATENCIES and value > max(SLOW if modelled > 0.02 else 1.0, 100 * modelled):
         return "looks like milliseconds, and seconds are meant; add `scale: 0.001`"
     if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
         return None
@@ -43,6 +43,7 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float], mo
 
 def open_parameters(network: Network, tracked: Sequence[str], signals: Collection[str]) -> dict[str, str]:
     """Why each parameter that the signals don't settle is open, and the signal that would settle it."""
+    signals = with_implied_means(network, signals)
     varied, fixed = sensitivities(network, tracked), sensitivities(network, tracked, mix_varies=False)
     possible, sure = determined(network, varied, signals), determined(network, fixed, signals)
     missing = [

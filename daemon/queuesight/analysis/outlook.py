@@ -12,7 +12,8 @@ from queuesight.analysis.forecast import Forecaster, predict
 from queuesight.common.arrays import Floats
 from queuesight.common.settings import PositiveDuration, Settings
 from queuesight.model.network import LOADS, RANGES, Network
-from queuesight.solver.solution import Solution, at_own_load
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import at_own_load
 
 
 class CapacitySettings(Settings):
@@ -33,13 +34,16 @@ class Outlook:
     horizons: dict[str, Horizon] = field(default_factory=dict)
     headroom: Headroom = NO_HEADROOM
     highest_load: float | None = None  # seen, over the present
+    model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
 
 
-def horizon_of(network: Network, values: Floats, solution: Solution, plan: ReplicaPlan | None) -> Horizon:
+def horizon_of(
+    network: Network, solution: Solution, percentiles: dict[str, float], plan: ReplicaPlan | None
+) -> Horizon:
     addresses = network.addresses(*LOADS)
     return Horizon(
-        load=dict(zip(addresses, values[network.places(addresses)].tolist(), strict=True)),
-        predicted=network.named(solution.measurements),
+        load=dict(zip(addresses, solution.values[network.places(addresses)].tolist(), strict=True)),
+        predicted=network.named(solution.measurements) | percentiles,
         stable=solution.stable,
         replicas=dict(zip(network.processors, plan.replicas, strict=True)) if plan else None,
     )

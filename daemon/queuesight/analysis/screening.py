@@ -1,17 +1,20 @@
 """Keep bad readings away from the tracker, and say why each was dropped."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, RANGES, Network
+from queuesight.analysis.tails import implied_mean
+from queuesight.common.arrays import Floats
+from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, Network
 
 CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
 OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are enforced loosely
 SPIKE = 30.0  # a measurement that changes by this factor has to be seen twice
 LOAD_SPIKE = 10.0  # and so has a number of requests or users
 FEW = 10.0  # added to those numbers, since small ones jump by chance
+_MEASURED = (*MEASUREMENTS, *PERCENTILES)
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Screened(NamedTuple):
     rejected: dict[str, str]  # address -> cause
     last: LastReadings
     load_suspect: bool  # then no measurement of the window can be interpreted
+    implied: tuple[str, ...] = ()  # mean latencies among the signals that were only inferred from percentiles
 
 
 def _fault(network: Network, address: str, value: float, known: Mapping[str, float]) -> str | None:
@@ -66,14 +70,14 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 
     signals: dict[str, float] = {}
     rejected, unconfirmed, accepted, suspect = {}, {}, dict(last.accepted), False
-    for kind in (INPUTS, MEASUREMENTS):  # inputs first: they say how much CPU is possible
-        idle = kind is MEASUREMENTS and _idle(network, signals)
+    for kind in (INPUTS, _MEASURED):  # inputs first: they say how much CPU is possible
+        idle = kind is _MEASURED and _idle(network, signals)
         for address, value in given.items():
             name, quantity = network.slots[address][:2]
             if quantity not in kind:
                 continue
             cause = _fault(network, address, value, accepted)
-            if cause in ("nan", "zero") and kind is MEASUREMENTS and (idle or signals.get(f"{name}.rate") == 0):
+            if cause in ("nan", "zero") and kind is _MEASURED and (idle or signals.get(f"{name}.rate") == 0):
                 continue  # no requests, so nothing to measure
             if cause is None and address in accepted and _is_spike(quantity, accepted[address], value, seconds):
                 confirmed = address in last.unconfirmed and (last.unconfirmed[address] > accepted[address]) == (
@@ -91,3 +95,14 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:
     return all(inputs.get(address) == 0 for address in network.addresses("rate", "users"))
+
+
+def imply_means(network: Network, screened: Screened, measured: Collection[str], values: Floats) -> Screened:
+    """Give a mean to each entry that has percentiles, and none among the signals that are ever `measured`."""
+    by_mean: dict[str, dict[str, float]] = {}
+    for address in network.percentiles_among(screened.signals):
+        if (mean := f"{network.slots[address].name}.latency") not in measured:
+            by_mean.setdefault(mean, {})[address] = screened.signals[address]
+    implied = {mean: implied_mean(network, percentiles, values) for mean, percentiles in by_mean.items()}
+    last = LastReadings(screened.last.accepted | implied, screened.last.unconfirmed)
+    return screened._replace(signals=screened.signals | implied, last=last, implied=tuple(implied))

@@ -12,13 +12,13 @@ from queuesight.analysis.recalibration import Gaps
 from queuesight.analysis.screening import Screened
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
-from queuesight.model.network import Network
+from queuesight.model.network import IN_TURN, Network
 
 # A contradiction scores one for each window that shows it, and loses one for each that doesn't.
 LOST, REGAINED, MOST = 20, 10, 30
 FAR = 1.5  # a factor between measured and predicted
 IDLE_SHARE = 0.1  # of a core, or of a smaller limit: any process may use this much outside requests
-PARALLEL = 0.75  # a caller this much faster than the sum of its calls doesn't make them in turn
+PARALLEL = 0.9  # a caller this much faster than the sum of its calls doesn't make them in turn
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def contradictions(
     """`values` are the tracked model's."""
     found = dict(_too_few_cores(network, screened, values))
     found |= _more_cpu_than_time(network, screened.signals, values, gaps.predicted, normal)
-    found |= _faster_than_calls(network, screened.signals, values)
+    found |= faster_than_calls(network, screened.signals, values)
     for signal, deviation in gaps.deviation.items():
         ratio = gaps.window.values[signal] / max(gaps.predicted[signal], 1e-12)
         if abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
@@ -90,18 +90,17 @@ def _more_cpu_than_time(
         )
 
 
-def _faster_than_calls(network: Network, signals: Mapping[str, float], values: Floats) -> Iterator[tuple[str, str]]:
-    shape, calls = network.shape, values[network.spans["calls"]]
-    latency = [signals.get(f"{entry}.latency", 0.0) for entry in network.entries]
-    for e, entry in enumerate(network.entries):
-        in_turn = sum(calls[c] * latency[shape.callee[c]] for c in range(shape.first_call[e], shape.first_call[e + 1]))
-        if 0 < latency[e] < PARALLEL * in_turn:
-            yield (
-                f"{entry} calls",
-                f"{entry} takes {amount('.latency', latency[e])}, but its calls add up to "
-                f"{amount('.latency', in_turn)}; if it makes them in parallel, model only the slowest, "
-                "and otherwise correct `calls`",
-            )
+def faster_than_calls(network: Network, signals: Mapping[str, float], values: Floats) -> Iterator[tuple[str, str]]:
+    shape, latency = network.shape, np.nan_to_num([signals.get(f"{entry}.latency", 0.0) for entry in network.entries])
+    times = values[network.spans["calls"]] * latency[shape.callee] * (shape.manner == IN_TURN)
+    in_turn = np.bincount(network.callers, times, len(latency))
+    for e in np.flatnonzero((latency > 0) & (latency < PARALLEL * in_turn)):
+        yield (
+            f"{network.entries[e]} calls",
+            f"{network.entries[e]} takes {amount('.latency', latency[e])}, but its calls add up to "
+            f"{amount('.latency', in_turn[e])}; if it makes them at once, set `parallel: true`, if it doesn't wait for "
+            "them, move them to `sends`, and otherwise correct `calls`",
+        )
 
 
 def _missed(signal: str, ratio: float, when: str) -> str:

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from queuesight.analysis import tails
 from queuesight.analysis.capacity.headroom import NO_HEADROOM, headroom
 from queuesight.analysis.capacity.interval import Uncertainty
 from queuesight.analysis.capacity.limits import Limits
 from queuesight.analysis.capacity.replicas import fewest_replicas
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError, quoted
-from queuesight.model.network import INPUTS, PARAMETERS, RANGES, Network, parse_value
-from queuesight.solver.solution import MAX_EFFORT, SATURATED, at_own_load, check_effort, resources, solve
+from queuesight.model.network import INPUTS, PARAMETERS, PERCENTILES, RANGES, Network, parse_value
+from queuesight.solver.means import SATURATED
+from queuesight.solver.solution import MAX_EFFORT, at_own_load, check_effort, resources, solve
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Answer:
     replicas: dict[str, int] | None  # the fewest that meet the objectives
     breakdown: dict[str, Breakdown]
     unreliable: str | None  # why headroom and replicas are withheld
+    model_only: list[str]  # percentiles that no measurement has corrected
 
 
 def parse_changes(network: Network, assignments: Iterable[str]) -> dict[str, float]:
@@ -76,8 +79,13 @@ def answer(
     demand, delay = values[network.spans["demand"]], values[network.spans["delay"]]
     parts = [thread_wait, demand, on_cpu - demand, delay, latency - thread_wait - on_cpu - delay]
     each = np.maximum(parts, 0).round(10).T.tolist()
+    percentiles = network.addresses(*PERCENTILES)
+    predicted = network.named(solution.measurements) | tails.by_address(
+        network, solution, percentiles, limits.corrections
+    )
     return Answer(
-        predicted={address: round(value, 10) for address, value in network.named(solution.measurements).items()},
+        predicted={address: round(value, 10) for address, value in predicted.items()},
+        model_only=tails.unmeasured(network, percentiles, limits.corrections),
         stable=solution.stable,
         headroom=room.factor,
         headroom_low=room.low,

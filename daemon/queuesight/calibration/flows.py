@@ -4,7 +4,16 @@ import numpy as np
 
 from queuesight.calibration.problem import Problem, Unsuitable
 from queuesight.common.arrays import Floats
-from queuesight.model.network import CLOSED, Network
+from queuesight.model.network import CLOSED, PARALLEL, SENT, Network
+
+
+def awaited_visits(network: Network, values: Floats) -> Floats:
+    """The `visits` whose times add up to a latency."""
+    if PARALLEL in network.shape.manner:
+        raise Unsuitable("it adds up the times of calls, and so needs a model with none in parallel")
+    values = values.copy()
+    values[network.spans["calls"]] *= network.shape.manner != SENT
+    return visits(network, values)
 
 
 def visits(network: Network, values: Floats) -> Floats:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize
 
-from queuesight.calibration.flows import capacities, throughputs, tracked_of, visits
+from queuesight.calibration.flows import awaited_visits, capacities, throughputs, tracked_of
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly, linear_covariance
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import DELAY
@@ -66,7 +66,7 @@ def fit(problem: Problem) -> Estimate:
     if not len(usable):
         raise Unsuitable("it needs windows with rates and a latency")
     some = evenly(usable, MAX_WINDOWS)
-    counts = visits(network, problem.values)
+    counts = awaited_visits(network, problem.values)
     # No demand can exceed a latency that contains it.
     share = (counts / np.nan_to_num(np.fmin.reduce(latency[some]), nan=np.inf)[:, None]).max(axis=0)
     parameters = tuple(a for a in tracked_of(problem, "demand") if share[network.slots[a].owner] > 0)

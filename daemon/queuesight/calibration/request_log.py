@@ -84,6 +84,8 @@ def _check_one_server(problem: Problem, entries: tuple[str, ...], latency: float
     one_thread = len(tasks) == 1 and values[spans["threads"]][tasks.pop()] == 1
     if values[spans["replicas"]][p] > 1 or not (values[spans["cores"]][p] <= 1 or one_thread):
         raise Unsuitable("it needs a single server: one replica, with one core or one thread")
+    if values[spans["quota"]][p] < min(values[spans["cores"]][p], 1):
+        raise Unsuitable("it needs a server of constant speed, and so no quota below one core")
     if values[spans["delay"]][logged].max() > 0.05 * latency:
         raise Unsuitable("it takes all of a service time for demand, and so needs entries with no delay")
     return float(min(values[spans["cores"]][p], 1.0))

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from queuesight.calibration.flows import busy_cores, capacities, cpu_terms, split_known, throughputs, tracked_of, visits
+from queuesight.calibration.flows import (
+    awaited_visits,
+    busy_cores,
+    capacities,
+    cpu_terms,
+    split_known,
+    throughputs,
+    tracked_of,
+)
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, linear_covariance
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import DELAY
@@ -41,7 +49,7 @@ def equations(problem: Problem) -> System:
     network, spans = problem.network, problem.network.spans
     parameters = tracked_of(problem, "demand", "delay", "background")
     flow, busy, latency = throughputs(problem), busy_cores(problem), problem.measured[:, spans["latency"]]
-    utilization, counts = busy / capacities(problem), visits(network, problem.values)
+    utilization, counts = busy / capacities(problem), awaited_visits(network, problem.values)
     queues = (network.shape.discipline != DELAY) & np.isin(np.arange(len(network.processors)), network.hosts)
     usable = np.flatnonzero(np.isfinite(flow).all(axis=1) & (utilization[:, queues] < 1).all(axis=1))
     if not len(usable):

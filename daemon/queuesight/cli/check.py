@@ -57,6 +57,7 @@ def _try_signals(config: Config, name: str) -> int:
     import asyncio
 
     from queuesight.analysis.diagnosis import signal_fault, typical
+    from queuesight.analysis.trust import faster_than_calls
     from queuesight.common.events import amount
     from queuesight.solver.solution import solve
     from queuesight.sources.prometheus.windows import queries_of
@@ -80,7 +81,7 @@ def _try_signals(config: Config, name: str) -> int:
         fault = (
             fetched.faults[address][1]
             if address in fetched.faults
-            else signal_fault(network, address, values, unloaded.get(address, 0))
+            else signal_fault(network, address, values, unloaded.get(f"{network.slots[address].name}.latency", 0))
         )
         shown = (
             "-"
@@ -94,6 +95,8 @@ def _try_signals(config: Config, name: str) -> int:
         rows.append([address, shown, f"FAULT: {fault}" if fault else "ok"])
     members = len({labels for _, members in fetched.windows for labels in members})
     print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)
+    for _, reason in faster_than_calls(network, values, network.values):
+        print(f"Warning: {reason}.\n")
     return sum(row[2] != "ok" for row in rows)
 
 
@@ -113,6 +116,10 @@ def _show_parameters(service: Service) -> None:
         if address not in tracked
     ]
     print_table(["parameter", "by these signals"], rows, text_columns=2)
+    measured = {network.slots[address].name for address in network.percentiles_among(service.signals)}
+    for address in service.limits.percentiles:
+        if network.slots[address].name not in measured:
+            print(f"Warning: {address} has an objective and no signal, so it rests on the model alone.\n")
     for p, name in enumerate(network.processors):
         if not network.cpu_signal(p, service.signals) and p in map(network.processor_of, tracked):
             print(

@@ -63,12 +63,14 @@ def simulate(
         raise InputError(f"--duration must hold from 1 to {MAX_WINDOWS:,} windows of {window:g} s")
     schedule = np.tile(scenario(network, network.values, assignments or (), load), (round(count), 1))
     _schedule(network, schedule, window, changes or [])
-    if requests and schedule[:, network.spans["rate"]].sum() * window > MAX_LOGGED:
+    percentiles = config.schema_of(name).percentiles
+    logged = requests or bool(percentiles)
+    if logged and schedule[:, network.spans["rate"]].sum() * window > MAX_LOGGED:
         raise InputError(f"that would be more than the limit of {MAX_LOGGED:,.0f} requests; shorten --duration")
 
     expect_numerics()
     schedule = with_elastic_demands(network, schedule, elasticity)
-    simulation = run_simulation(network, schedule, window, seed, burst=burst, log=requests)
+    simulation = run_simulation(network, schedule, window, seed, burst=burst, log=logged)
     if requests:
         rows = [
             {"time": round(r.time, 6), "entry": r.entry, "latency": round(r.latency, 6)}
@@ -76,7 +78,7 @@ def simulate(
         ]
     else:
         usual = network.addresses("rate", "users", *SIZES, "latency", "busy")
-        windows = simulation.windows(begin, settings.signals or usual)
+        windows = simulation.windows(begin, settings.signals or (*usual, *percentiles))
         rows = [{"time": _plain(w.time)} | {a: float(f"{v:.6g}") for a, v in w.values.items()} for w in windows]
     _write(rows, output)
 

@@ -69,6 +69,25 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
         raise InputError(f"the state of {member!r} in {folder} is damaged") from None
 
 
+def _print_percentiles(service: Service, result: Answer) -> None:
+    from queuesight.common.events import amount
+    from queuesight.model.network import PERCENTILES
+
+    def cell(address: str) -> str:
+        bound = service.objectives.get(address)
+        return amount(address, result.predicted[address]) + (f" (objective {amount(address, bound)})" if bound else "")
+
+    rows = [
+        [
+            entry,
+            *(cell(f"{entry}.{p}") for p in PERCENTILES),
+            "by the model alone" * (f"{entry}.p50" in result.model_only),
+        ]
+        for entry in service.network.entries
+    ]
+    print_table(["entry", *PERCENTILES, ""], rows)
+
+
 def _print(service: Service, values: Floats, result: Answer) -> None:
     from queuesight.common.events import amount
 
@@ -84,6 +103,8 @@ def _print(service: Service, values: Floats, result: Answer) -> None:
         rows.append([entry, amount(".rate", predicted[f"{entry}.throughput"]), *(times if result.stable else [])])
     timing = ["latency", "objective", "thread wait", "CPU", "CPU wait", "delay", "in calls"]
     print_table(["entry", "throughput", *(timing if result.stable else [])], rows)
+    if result.stable:
+        _print_percentiles(service, result)
 
     def given(address: str) -> str:
         return f"{values[network.slots[address].place]:g}".replace("inf", "unlimited")

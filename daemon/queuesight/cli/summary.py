@@ -77,6 +77,8 @@ class Summary:
             print(f"Recalibrations: {_counted(self.recalibrations)}.")
         if last.headroom is not None:
             print(f"Headroom at the end: {room_in_words(last)}.")
+        if last.model_only:
+            print(f"No measurement has corrected {', '.join(last.model_only)}: that rests on the model alone.")
         if last.unreliable:
             print(f"The model doesn't explain the data, so headroom is withheld: {last.unreliable}.")
 

@@ -1,5 +1,6 @@
 """Things that happen to a service, and the words for them."""
 
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
@@ -18,10 +19,15 @@ class Event:
     high: float | None = None
 
 
+def quantity_of(address: str) -> str:
+    """Calls and messages both count as `calls`."""
+    return "calls" if ".calls." in address or ".sends." in address else address.rpartition(".")[2]
+
+
 def amount(address: str, value: float) -> str:
     """A value in the unit that suits its address."""
-    quantity = "calls" if ".calls." in address else address.rpartition(".")[2]
-    if quantity in ("demand", "delay", "think", "latency"):
+    quantity = quantity_of(address)
+    if quantity in ("demand", "delay", "think", "latency") or re.fullmatch(r"p\d+", quantity):
         return f"{value:.3g} s" if value >= 0.9995 else f"{round(value * 1e3, 4):.3g} ms"
     if quantity == "utilization":
         return f"{value:.0%}"

@@ -22,8 +22,8 @@ def save_with_parameters(
         if quantity == "background":
             path += ["processors", name, quantity]
         else:
-            path += ["tasks", network.tasks[network.shape.task[owner]], "entries", name, quantity]
-            path += [address.removeprefix(f"{name}.calls.")] if quantity == "calls" else []
+            path += ["tasks", network.tasks[network.shape.task[owner]], "entries", name]
+            path += address.removeprefix(f"{name}.").split(".", 1)
         written = f"{value * 1e3:.4g}ms" if quantity in DURATIONS and value < 1 else f"{value:.4g}"
         text = _set(text, path, written)
     parse_config(text, source)

@@ -64,7 +64,7 @@ class Config(Settings):
 
     def schema_of(self, name: str) -> Schema:
         service = self.services[name]
-        return Schema(service.network, service.signals, self.window_of(name), service.each)
+        return Schema(service.network, service.signals, self.window_of(name), service.each, service.objectives)
 
     def pick(self, name: str | None) -> str:
         """The service that `--service` means."""

@@ -28,4 +28,4 @@ services:
             query: {demand: 5ms}
             write: {demand: 5ms}
     track: [browse.demand, checkout.demand, catalog.demand, order.demand, query.demand, write.demand, checkout.delay]
-    objectives: {browse.latency: 100ms, checkout.latency: 200ms}
+    objectives: {browse.p95: 400ms, checkout.latency: 200ms}

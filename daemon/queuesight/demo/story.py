@@ -44,8 +44,8 @@ def _window(network: Network, number: int, start: float, length: float) -> Windo
     load = (1 + 0.12 * math.sin(number / 17)) * (1.7 if chapter in SURGE else 1.0)
     changes = TRUTH | {"browse.rate": 40 * load, "checkout.rate": 12 * load * (1 + 0.3 * math.sin(number / 7))}
     changes["query.demand"] *= 1.45 if chapter in RELEASE else 1.0
-    simulation = simulate(network, np.array([network.with_values(changes)]), length, seed=number + HISTORY)
-    return simulation.windows(start + number * length, network.addresses("rate", "latency", "busy"))[0]
+    simulation = simulate(network, np.array([network.with_values(changes)]), length, seed=number + HISTORY, log=True)
+    return simulation.windows(start + number * length, (*network.addresses("rate", "latency", "busy"), "browse.p95"))[0]
 
 
 async def play(engine: Engine, speed: float, tell: Callable[[float, str], None], on_ready: Callable[[], None]) -> None:

@@ -72,6 +72,16 @@ class Scope:
         mean = f"{seconds} / {self.rate(*matchers)}"
         return mean if self.convention.scale == 1 else f"{mean} / {1 / self.convention.scale:g}"
 
+    def buckets(self, *matchers: str) -> str:
+        return f"sum by ({', '.join((*self.each, 'le'))}) (rate({self.series('bucket', *matchers)}[$window]))"
+
+    def quantile(self, share: float, *matchers: str) -> str:
+        """Of a summary. Its instances' quantiles can't be merged, so their mean stands in. An idle one is NaN."""
+        series = select(
+            self.convention.metric, self.convention.always, self.matcher, *matchers, f'quantile="{share:g}"'
+        )
+        return self.total(f"{series} >= 0", "avg")
+
     def replicas(self) -> str:
         return self.total(f"group by ({', '.join((*self.each, 'instance'))}) ({self.series()})", "count")
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from queuesight.common.settings import format_duration
 from queuesight.discovery.conventions import CPU_METRICS, NODE_CPU, escaped, is_limit
 from queuesight.discovery.survey import Call, Survey, Tier, Traffic
+from queuesight.model.network import PERCENTILES
 from queuesight.model.schema import MAX_CALLS, MAX_CORES, MAX_REPLICAS
 from queuesight.sources.prometheus.client import literal
 
@@ -128,6 +129,7 @@ def _service(tiers: dict[int, Tier], names: list[str], calls: list[Call]) -> lis
 
     first = next(iter(tiers))
     front, busiest = tiers[first], entries[first][0]
+    bounded, slack = ("p95", 10) if front.bucketed or "p95" in front.quantiles else ("latency", 4)
     return [
         f"  {names[first]}:",
         *([f"    each: [{', '.join(front.scope.each)}]  # {front.members} members now"] if front.scope.each else []),
@@ -138,7 +140,7 @@ def _service(tiers: dict[int, Tier], names: list[str], calls: list[Call]) -> lis
         *(f"        {line}" for line in tasks),
         "    signals:",
         *(f"      {line}" for line in signals),
-        f"    # objectives: {{{busiest.name}.latency: {_milliseconds(max(4 * busiest.traffic.latency, 0.05))}}}",
+        f"    # objectives: {{{busiest.name}.{bounded}: {_milliseconds(max(slack * busiest.traffic.latency, 0.05))}}}",
     ]
 
 
@@ -191,6 +193,13 @@ def _entry_signals(tier: Tier, entry: Entry, outside: float, incoming: list[Call
     if outside > OUTSIDE:
         yield _signal(f"{entry.name}.rate", rate)
     yield _signal(f"{entry.name}.latency", tier.scope.latency(entry.matcher))
+    if outside > OUTSIDE:
+        queries = {p: tier.scope.buckets(entry.matcher) for p in ("p95", "p99") if tier.bucketed}
+        queries |= {p: tier.scope.quantile(PERCENTILES[p], entry.matcher) for p in tier.quantiles}
+        scale = tier.scope.convention.scale
+        for p, query in queries.items():
+            scaled = f"{entry.name}.{p}: {{query: {json.dumps(query)}, scale: {scale:g}}}"
+            yield _signal(f"{entry.name}.{p}", query) if scale == 1 else scaled
 
 
 def _processor_signals(tier: Tier, name: str) -> Iterator[str]:

@@ -22,6 +22,7 @@ from queuesight.discovery.conventions import (
     equal,
     select,
 )
+from queuesight.model.network import PERCENTILES
 from queuesight.sources.prometheus.client import BadQuery, Client, Series
 
 LARGE_FLEET = 20  # services of one kind; more become one `each`
@@ -51,6 +52,8 @@ class Tier:
     replicas: int
     cpu: Found | None
     cores: Found | None
+    bucketed: bool  # its durations are a histogram
+    quantiles: tuple[str, ...]  # or else the percentiles that its summary has
 
     @property
     def rate(self) -> float:
@@ -146,7 +149,12 @@ async def _tier(asker: _Asker, namespace: str, name: str, scope: Scope, members:
     label, routes = await _routes(asker, scope, members)
     replicas = await asker.first({"": scope.replicas()})
     cpu, cores = await asker.first(scope.cpu(workload)), await asker.first(scope.cores(workload))
-    return Tier(name, namespace, scope, members, label, routes, round(replicas.value) if replicas else 1, cpu, cores)
+    bucketed = bool(await asker.ask(f"group({scope.series('bucket')})"))
+    quantiles = (
+        () if bucketed else tuple([p for p, share in PERCENTILES.items() if await asker.ask(scope.quantile(share))])
+    )
+    count = round(replicas.value) if replicas else 1
+    return Tier(name, namespace, scope, members, label, routes, count, cpu, cores, bucketed, quantiles)
 
 
 async def _routes(asker: _Asker, scope: Scope, members: int) -> tuple[str, dict[str, Traffic]]:

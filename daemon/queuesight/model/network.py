@@ -14,12 +14,14 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.errors import InputError, quoted, unknown
+from queuesight.common.events import quantity_of
 from queuesight.common.settings import parse_duration
 from queuesight.model import schema
 from queuesight.model.schema import Discipline, Model
 
 PS, FCFS, DELAY = range(3)
 UNLOADED, OPEN, CLOSED = range(3)
+IN_TURN, PARALLEL, SENT = range(3)
 QUOTA_PERIOD = 0.1  # seconds: Linux gives a container its quota afresh this often
 
 SIZES = ("cores", "quota", "replicas", "threads")
@@ -27,7 +29,10 @@ LOADS = ("rate", "users")
 INPUTS = SIZES + LOADS
 PARAMETERS = ("background", "demand", "delay", "think", "calls")
 MEASUREMENTS = ("busy", "utilization", "busy_threads", "latency", "throughput")
-DURATIONS = ("demand", "delay", "think", "latency")
+# Of an entry's latency. They follow from a solution, and are no part of its vector of measurements.
+PERCENTILES = {"p50": 0.5, "p90": 0.9, "p95": 0.95, "p99": 0.99, "p999": 0.999}
+LATENCIES = ("latency", *PERCENTILES)
+DURATIONS = ("demand", "delay", "think", *LATENCIES)
 RANGES = {
     "cores": (1e-3, schema.MAX_CORES),
     "quota": (1e-3, schema.MAX_CORES),
@@ -50,6 +55,7 @@ class Shape(NamedTuple):
     scv: Floats  # by entry
     first_call: Ints  # entry e makes the calls first_call[e]:first_call[e + 1]
     callee: Ints  # by call
+    manner: Ints  # by call: IN_TURN, PARALLEL or SENT
 
 
 class Values(NamedTuple):
@@ -89,7 +95,7 @@ class Slot(NamedTuple):
     name: str
     quantity: str
     owner: int  # which processor, task or entry
-    place: int  # in the vector of values, or of measurements
+    place: int  # in the vector of values, or of measurements; for a percentile, that of its mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +167,13 @@ class Network:
             return owner
         return int(self.shape.processor[owner] if quantity in ("threads", "busy_threads") else self.hosts[owner])
 
+    def callee_of(self, address: str) -> str:
+        """The target of ENTRY.calls.TARGET or ENTRY.sends.TARGET."""
+        return self.entries[int(self.shape.callee[self.slots[address].place - self.spans["calls"].start])]
+
+    def percentiles_among(self, addresses: Iterable[str]) -> list[str]:
+        return [address for address in addresses if self.slots[address].quantity in PERCENTILES]
+
     def named(self, measurements: Floats) -> dict[str, float]:
         """A vector of measurements by address."""
         return dict(zip(self.addresses(*MEASUREMENTS), measurements.tolist(), strict=True))
@@ -170,6 +183,16 @@ class Network:
         return int(np.sum(self.shape.load == CLOSED))
 
     @cached_property
+    def concurrent(self) -> bool:
+        """Has it any parallel calls or messages?"""
+        return bool((self.shape.manner != IN_TURN).any())
+
+    @cached_property
+    def callers(self) -> Ints:
+        """The entry that makes each call."""
+        return np.repeat(np.arange(len(self.entries)), np.diff(self.shape.first_call))
+
+    @cached_property
     def hosts(self) -> Ints:
         """The processor of each entry."""
         return self.shape.processor[self.shape.task]
@@ -177,7 +200,7 @@ class Network:
 
 def parse_value(address: str, text: str) -> float:
     """A number for `address`, with a unit if it is a time and a percent sign if it is a utilisation."""
-    if address.endswith((".demand", ".delay", ".think", ".latency")):
+    if quantity_of(address) in DURATIONS:
         return parse_duration(text)
     try:
         return float(text[:-1]) / 100 if address.endswith(".utilization") and text.endswith("%") else float(text)
@@ -201,11 +224,14 @@ def build_network(model: Model) -> Network:
             if needs is None or getattr(element, needs) is not None:
                 slots[f"{name}.{quantity}"] = Slot(name, quantity, owner, len(values))
             values.append(getattr(element, quantity) or (math.inf if quantity in ("threads", "quota") else 0))
-    first_call = len(values)
+    first_call, callees, manners = len(values), [], []
     for owner, (name, entry) in enumerate(entries.items()):
-        for target, count in entry.calls.items():
-            slots[f"{name}.calls.{target}"] = Slot(name, "calls", owner, len(values))
-            values.append(count)
+        for key, targets in (("calls", entry.calls), ("sends", entry.sends)):
+            for target, count in targets.items():
+                slots[f"{name}.{key}.{target}"] = Slot(name, "calls", owner, len(values))
+                values.append(count)
+                callees.append(entry_names.index(target))
+                manners.append(SENT if key == "sends" else PARALLEL if entry.parallel else IN_TURN)
     spans["calls"] = slice(first_call, len(values))
     for habit in Habits._fields:
         spans[habit] = slice(len(values), len(values) + len(processor_names))
@@ -217,6 +243,8 @@ def build_network(model: Model) -> Network:
         spans[quantity] = slice(start, start + len(names))
         slots |= {f"{name}.{quantity}": Slot(name, quantity, i, start + i) for i, name in enumerate(names)}
         start += len(names)
+    for quantity in PERCENTILES:
+        slots |= {f"{name}.{quantity}": slots[f"{name}.latency"]._replace(quantity=quantity) for name in entries}
 
     def ints(items: Iterable[int]) -> Ints:
         return np.fromiter(items, dtype=np.int64)
@@ -227,7 +255,8 @@ def build_network(model: Model) -> Network:
         task=ints(t for t, task in enumerate(tasks.values()) for _ in task.entries),
         load=ints(OPEN * (e.rate is not None) + CLOSED * (e.users is not None) for e in entries.values()),
         scv=np.array([entry.scv for entry in entries.values()], dtype=float),
-        first_call=ints(np.cumsum([0] + [len(entry.calls) for entry in entries.values()])),
-        callee=ints(entry_names.index(target) for entry in entries.values() for target in entry.calls),
+        first_call=ints(np.cumsum([0] + [len(entry.calls) + len(entry.sends) for entry in entries.values()])),
+        callee=ints(callees),
+        manner=ints(manners),
     )
     return Network(tuple(processor_names), tuple(tasks), tuple(entries), shape, np.array(values, float), slots, spans)

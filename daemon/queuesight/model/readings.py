@@ -7,7 +7,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.window import Window
-from queuesight.model.network import INPUTS, MEASUREMENTS, Network
+from queuesight.model.network import INPUTS, LATENCIES, MEASUREMENTS, Network
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def pool(network: Network, windows: Sequence[Window]) -> Window:
         for address, value in window.values.items():
             name, quantity = network.slots[address][:2]
             weight = 1.0
-            if quantity == "latency":
+            if quantity in LATENCIES:
                 weight = window.values.get(f"{name}.rate", window.values.get(f"{name}.throughput", 1.0)) + 1e-12
             sums[address] = sums.get(address, 0.0) + weight * value
             weights[address] = weights.get(address, 0.0) + weight

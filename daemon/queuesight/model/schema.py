@@ -42,6 +42,8 @@ class Entry(Settings):
     delay: Duration = 0
     scv: Scv = 1
     calls: dict[Name, Annotated[float, Field(ge=0, le=MAX_CALLS)]] = {}
+    parallel: bool = False
+    sends: dict[Name, Annotated[float, Field(ge=0, le=MAX_CALLS)]] = {}
 
     @model_validator(mode="after")
     def _one_kind_of_load(self) -> Self:
@@ -49,6 +51,8 @@ class Entry(Settings):
             raise SettingError(("users",), "an entry has either a rate or users; use two entries for both")
         if self.think and self.users is None:
             raise SettingError(("think",), "a think time needs users")
+        if self.parallel and not self.calls:
+            raise SettingError(("parallel",), "this entry has no `calls` to make in parallel")
         return self
 
 
@@ -69,10 +73,16 @@ class Model(Settings):
         calls = {}
         for name, task in self.tasks.items():
             for entry_name, entry in task.entries.items():
-                for target in entry.calls:
-                    path = ("tasks", name, "entries", entry_name, "calls", target)
+                for key, target in [*(("calls", t) for t in entry.calls), *(("sends", t) for t in entry.sends)]:
+                    path = ("tasks", name, "entries", entry_name, key, target)
                     if target not in owner:
                         raise SettingError(path, unknown("entry", target, owner))
+                    if (entry.parallel or key == "sends") and self.tasks[owner[target]].entries[
+                        target
+                    ].users is not None:
+                        raise SettingError(
+                            path, "an entry with users can only be called in turn; give them one of their own"
+                        )
                     sorter.add(owner[target], name)
                     calls[name, owner[target]] = path
         try:

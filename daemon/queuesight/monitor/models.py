@@ -3,6 +3,7 @@
 import numpy as np
 
 from queuesight.analysis.capacity.interval import Uncertainty
+from queuesight.analysis.capacity.limits import Limits
 from queuesight.analysis.drift.causes import Baseline, apply, baseline_at
 from queuesight.analysis.normal.normal import Normal
 from queuesight.common.arrays import Floats
@@ -52,6 +53,12 @@ def expected_values(setup: Setup, state: State, normal: Normal) -> Floats:
     return _with_drift(setup.network, state, normal.fit.apply(setup.network, traffic(setup, state)))
 
 
+def limits_in(setup: Setup, state: State) -> Limits:
+    """The service's, with what has been learned of its percentiles."""
+    normal, limits = state.memory.normal, setup.service.limits
+    return limits._replace(corrections=normal.corrections) if normal else limits
+
+
 def anchor_of(setup: Setup, state: State) -> Anchor | None:
     """What the tracker returns to after a transient. A drift whose cause is in doubt leaves it nothing sure."""
     network, normal, alerts = setup.network, state.memory.normal, state.watch.alerts
@@ -75,7 +82,7 @@ def uncertainty_of(setup: Setup, state: State, values: Floats) -> Uncertainty:
     hidden_cpu, departure = np.zeros(len(network.entries)), np.zeros(len(values))
     if normal is None or not normal.fit.parameters:
         covariance = tracker.estimate(state.known()).covariance
-        return Uncertainty(values, tracker.places, covariance, departure, 0.0, False, hidden_cpu)
+        return Uncertainty(values, tracker.places, covariance, departure, 0.0, False, hidden_cpu, setup.seconds)
     expected, places = expected_values(setup, state, normal), network.places(normal.fit.parameters)
     present = np.maximum(at_own_load(network, expected)[places], 1e-12)
     departure[places] = (values[places] - present) * expected[places] / present
@@ -83,7 +90,7 @@ def uncertainty_of(setup: Setup, state: State, values: Floats) -> Uncertainty:
         if subject.endswith(".latency") and alert.cause.endswith(".delay"):
             hidden_cpu[network.slots[alert.cause].owner] = max(alert.change[alert.cause], 0.0)
     curved = bool(expected[network.spans["reference_rate"]].any())
-    return Uncertainty(expected, *normal.fit.uncertainty(network), departure, normal.highest_load, curved, hidden_cpu)
+    return Uncertainty(expected, *normal.fit.uncertainty(network), departure, normal.highest_load, curved, hidden_cpu, setup.seconds)
 
 
 def _with_drift(network: Network, state: State, values: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
+from queuesight.analysis.capacity.headroom import headroom
 from queuesight.analysis.drift.evidence import Recent
 from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.normal.history import refit_to
@@ -17,14 +18,14 @@ from queuesight.common.events import Event
 from queuesight.common.window import Window
 from queuesight.model.network import SIZES, Network
 from queuesight.monitor.comparison import compare
-from queuesight.monitor.models import baseline_of, tracked_model, uncertainty_of
+from queuesight.monitor.models import baseline_of, limits_in, tracked_model, uncertainty_of
 from queuesight.monitor.report import Report, with_estimates
 from queuesight.monitor.service import Service
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages import learning, watching
 from queuesight.monitor.state import NEVER, State
 from queuesight.monitor.step import step
-from queuesight.solver.solution import MAX_EFFORT
+from queuesight.solver.solution import MAX_EFFORT, solve
 
 
 class Monitor:
@@ -52,10 +53,13 @@ class Monitor:
         """The model as it is now believed to be, under the latest inputs."""
         return tracked_model(self.setup, self.state)
 
-    def normal_values(self) -> Floats | None:
-        """The model's values under the latest inputs, had nothing drifted."""
+    def normal_headroom(self) -> float | None:
+        """What the present load would leave, had nothing drifted."""
         state = self.state
-        return None if state.memory.normal is None else baseline_of(self.setup, state, state.memory.normal).values
+        if state.memory.normal is None:
+            return None
+        values = baseline_of(self.setup, state, state.memory.normal).values
+        return headroom(self.network, values, solve(self.network, values), limits_in(self.setup, state)).factor
 
     def what_if(self, assignments: Iterable[str], load: float, effort: float = MAX_EFFORT) -> tuple[Floats, Answer]:
         """The values of a scenario, and the answer for them."""
@@ -66,7 +70,7 @@ class Monitor:
         if state.belief is not None and state.informative:
             known = uncertainty_of(self.setup, state, present)
             known = known._replace(expected=scenario(network, known.expected, assignments, load, effort))
-        return values, answer(network, values, self.service.limits, known, state.trust.reason)
+        return values, answer(network, values, limits_in(self.setup, state), known, state.trust.reason)
 
     def adopt(self, state: State) -> None:
         """Go on from the state of an earlier configuration, keeping all that still applies."""

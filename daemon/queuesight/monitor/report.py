@@ -49,6 +49,7 @@ class Report:
     headroom_low: float | None = None  # a 95% interval
     headroom_high: float | None = None
     highest_load: float | None = None  # seen, over the present
+    model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
     bottleneck: str | None = None
     horizons: dict[str, Horizon] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
@@ -65,6 +66,7 @@ def with_outlook(report: Report, outlook: Outlook) -> Report:
         headroom_low=room.low,
         headroom_high=room.high,
         highest_load=outlook.highest_load,
+        model_only=outlook.model_only,
         bottleneck=room.bottleneck,
         horizons=outlook.horizons,
     )

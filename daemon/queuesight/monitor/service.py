@@ -12,7 +12,16 @@ from queuesight.analysis.outlook import CapacitySettings
 from queuesight.analysis.recalibration import RecalibrationSettings
 from queuesight.common.errors import InputError, SettingError
 from queuesight.common.settings import Name, PositiveDuration, Settings
-from queuesight.model.network import INPUTS, MEASUREMENTS, PARAMETERS, Network, build_network, parse_value
+from queuesight.model.network import (
+    INPUTS,
+    LATENCIES,
+    MEASUREMENTS,
+    PARAMETERS,
+    PERCENTILES,
+    Network,
+    build_network,
+    parse_value,
+)
 from queuesight.model.schema import Model
 from queuesight.solver.solution import MAX_EFFORT, check_effort
 from queuesight.sources.settings import Signal
@@ -22,7 +31,7 @@ from queuesight.tracking.settings import TrackerSettings
 from queuesight.tracking.tracker import Tracker
 
 MAX_TRACKED = 1_000
-BOUNDED = ("latency", "utilization", "busy", "busy_threads")
+BOUNDED = (*LATENCIES, "utilization", "busy", "busy_threads")
 
 
 def _long_enough(window: float) -> float:
@@ -87,7 +96,10 @@ class Service(Settings):
         track = self.track or ()
         uses: list[tuple[tuple[str, str | int], str, tuple[str, ...], str]] = [
             *((("track", i), address, PARAMETERS, "parameter") for i, address in enumerate(track)),
-            *((("signals", address), address, INPUTS + MEASUREMENTS, "signal") for address in self.signals),
+            *(
+                (("signals", address), address, (*INPUTS, *MEASUREMENTS, *PERCENTILES), "signal")
+                for address in self.signals
+            ),
             *((("objectives", address), address, BOUNDED, "measurement to bound") for address in self.objectives),
         ]
         for path, address, quantities, kind in uses:

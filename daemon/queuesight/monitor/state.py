@@ -38,6 +38,7 @@ class State:
     belief: Belief | None = None  # None until there is something to track
     reference_rates: tuple[float, ...] = ()  # by processor: the load at which the belief's demands hold
     last: LastReadings = field(default_factory=LastReadings)
+    implied: tuple[str, ...] = ()  # the mean latencies among those that come from percentiles
     overload: Overload = field(default_factory=Overload)
     informative: int = 0  # windows with traffic so far
     sliding: tuple[Window, ...] = ()

@@ -17,7 +17,8 @@ from queuesight.monitor.state import State
 def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]) -> tuple[State, Report]:
     """A recalibration gives up once `expired()` is true."""
     state, screened = filtering.screen(setup, state, window)
-    report = Report(filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected)
+    measured = {address: value for address, value in screened.signals.items() if address not in screened.implied}
+    report = Report(filtering.stamp(state), setup.name, measured=measured, rejected=screened.rejected)
     if state.belief is None:  # no signal so far determines a parameter
         return state, report
     try:
@@ -43,7 +44,7 @@ def _loop(
     state, outlook = planning.look_ahead(setup, state, present, filtered)
     return state, replace(
         with_outlook(with_estimates(report, setup, state, comparison), outlook),
-        predicted=filtered.gaps.predicted,
+        predicted=planning.with_percentiles(setup, filtered.gaps.predicted, outlook),
         mpard=filtered.gaps.mpard,
         recalibrated=any(event.outcome == "accepted" for event in refits),
         outcome=present.outcome,

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from queuesight.analysis import tails
 from queuesight.common.logs import log
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
@@ -198,5 +199,6 @@ def _new_member(config: Config, service: str, labels: Labels, fingerprint: str) 
 
 def _warm_up(config: Config) -> None:
     for name, service in config.services.items():
-        solve(service.network, service.network.values)
+        solution = solve(service.network, service.network.values)
+        tails.by_address(service.network, solution, config.schema_of(name).percentiles, {})
         Monitor(name, service, config.window_of(name))  # chooses what to track, which a fleet's members then share

@@ -2,7 +2,8 @@
 
 A job is one request from outside, with a stack of the entries it is in. An entry takes a thread, waits out its
 delay, and then alternates slices of CPU with calls: after each slice it calls with probability y / (1 + y), where y
-is its mean number of calls, and otherwise returns.
+is its mean number of calls, and otherwise returns. A parallel entry has two slices, and between them makes all its
+calls at once. Messages are sent as an entry returns. Both come in the whole number next below or above their mean.
 
 Open arrivals come in batches of a geometric size, with the mean `burst`. A replica that has spent its quota stops
 until the next period, as under Linux's bandwidth control.
@@ -14,10 +15,11 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats, kernel
-from queuesight.model.network import CLOSED, DELAY, FCFS, OPEN, QUOTA_PERIOD, Shape
+from queuesight.model.network import CLOSED, DELAY, FCFS, IN_TURN, OPEN, PARALLEL, QUOTA_PERIOD, SENT, Shape
 from queuesight.model.values import cut
 
 MAX_JOBS = 200_000
+OUTSIDE, MESSAGE = -1, -2  # in place of a caller
 
 # What happens next: the first five to a job, the others to a processor or an entry.
 ENTER, START, SLICE, AFTER_SLICE, REST, CPU_DONE, ARRIVAL, BACKGROUND, QUOTA_SPENT, NEW_PERIOD = range(10)
@@ -54,6 +56,7 @@ def run_events(
     size = 2 * MAX_JOBS
     entry_of, replica_of, caller_of = np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     behind, started, work = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    branches = np.empty(size, np.int64)  # parallel calls that are out; -1 until they are made
     free, used = [0][:0], np.zeros(1, np.int64)
     population = np.zeros(entries, np.int64)
     events = [(0.0, 0, 0, 0)][:0]  # time, kind, subject, version
@@ -68,6 +71,16 @@ def run_events(
             used[0] += 1
         entry_of[frame], caller_of[frame] = entry, caller
         return frame
+
+    def fan_out(entry: int, manner: int, caller: int) -> int:
+        made = 0
+        for c in range(shape.first_call[entry], shape.first_call[entry + 1]):
+            if shape.manner[c] == manner:
+                for _ in range(int(values.calls[c] + rng.random())):
+                    if used[0] - len(free) <= MAX_JOBS:
+                        ready.append((ENTER, new_frame(shape.callee[c], caller)))
+                        made += 1
+        return made
 
     def speed(cpu: int) -> float:
         p = cpu // width
@@ -107,7 +120,7 @@ def run_events(
                 heapq.heappush(events, (now + rng.exponential(burst / values.rate[e]), ARRIVAL, e, w))
             while shape.load[e] == CLOSED and population[e] < round(values.users[e]):
                 population[e] += 1
-                ready.append((REST, new_frame(e, -1)))
+                ready.append((REST, new_frame(e, OUTSIDE)))
         chore = np.full(processors, 1e-3)  # background work comes in pieces the size of a request, 1 to 10 ms
         for e in range(entries):
             if values.demand[e] > 0:
@@ -182,12 +195,12 @@ def run_events(
                 if stamp == w:
                     for _ in range(rng.geometric(1 / burst) if burst > 1 else 1):
                         arrived[w, subject] += 1
-                        ready.append((ENTER, new_frame(subject, -1)))
+                        ready.append((ENTER, new_frame(subject, OUTSIDE)))
                     heapq.heappush(events, (now + rng.exponential(burst / values.rate[subject]), ARRIVAL, subject, w))
                 continue
             if step == BACKGROUND:
                 if stamp == w:
-                    p, frame = subject // width, new_frame(-1, -1)
+                    p, frame = subject // width, new_frame(-1, OUTSIDE)
                     work[frame] = rng.exponential(chore[p])
                     enqueue(subject, frame)
                     changed.append(subject)
@@ -199,9 +212,10 @@ def run_events(
             frame, e, caller = subject, entry_of[subject], caller_of[subject]
             t = shape.task[e]
             p = shape.processor[t]
-            calls = 0.0
+            calls, parallel = 0.0, False
             for c in range(shape.first_call[e], shape.first_call[e + 1]):
-                calls += values.calls[c]
+                calls += values.calls[c] if shape.manner[c] == IN_TURN else 0.0
+                parallel |= shape.manner[c] == PARALLEL
             if step == REST:
                 if population[e] > round(values.users[e]):
                     population[e] -= 1
@@ -211,17 +225,21 @@ def run_events(
             elif step == ENTER:
                 local = caller >= 0 and shape.processor[shape.task[entry_of[caller]]] == p
                 replica_of[frame] = replica_of[caller] if local else int(rng.random() * values.replicas[p])
-                started[frame] = now
+                started[frame], branches[frame] = now, -1
                 station = (processors + t) * width + replica_of[frame]
                 enqueue(station, frame)
                 changed.append(station)
             elif step == START and values.delay[e] > 0:
                 heapq.heappush(events, (now + rng.exponential(values.delay[e]), SLICE, frame, 0))
             elif step != AFTER_SLICE and values.demand[e] > 0:
-                mean, scv = values.demand[e] / (1 + calls), shape.scv[e]
+                mean, scv = values.demand[e] / (2 if parallel else 1 + calls), shape.scv[e]
                 work[frame] = mean if scv == 0 else mean * scv * rng.standard_gamma(1 / scv)
                 enqueue(p * width + replica_of[frame], frame)
                 changed.append(p * width + replica_of[frame])
+            elif parallel and branches[frame] < 0:
+                branches[frame] = fan_out(e, PARALLEL, frame)
+                if branches[frame] == 0:
+                    ready.append((SLICE, frame))
             else:
                 pick = rng.random() * (1 + calls)
                 if pick < calls:
@@ -237,11 +255,15 @@ def run_events(
                 changed.append(station)
                 completed[w, e] += 1
                 waited[w, e] += now - started[frame]
-                if log and caller < 0:
+                if log and caller == OUTSIDE:
                     logged.extend([now, float(e), now - started[frame]])
+                fan_out(e, SENT, MESSAGE)
                 if caller >= 0:
-                    ready.append((SLICE, caller))
-                if caller < 0 and shape.load[e] == CLOSED:
+                    branches[caller] -= 1
+                    if branches[caller] <= 0:
+                        branches[caller] = 0
+                        ready.append((SLICE, caller))
+                if caller == OUTSIDE and shape.load[e] == CLOSED:
                     ready.append((REST, frame))
                 else:
                     free.append(frame)

@@ -1,5 +1,6 @@
 """A seeded discrete-event simulation of a layered model. It shares no formula with the solver."""
 
+from bisect import bisect
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
-from queuesight.model.network import SIZES, Network
+from queuesight.model.network import PERCENTILES, SIZES, Network
 from queuesight.simulator.event_loop import MAX_JOBS, run_events
 
 
@@ -34,9 +35,23 @@ class Simulation:
         windows = []
         for i, (row, measurements) in enumerate(zip(inputs[:, network.places(shown)], self.measurements, strict=True)):
             values = dict(zip(shown, row.tolist(), strict=True)) | network.named(measurements)
+            values |= self._percentiles(i, network.percentiles_among(signals or ()))
             kept = {a: v for a, v in values.items() if np.isfinite(v) and (signals is None or a in signals)}
             windows.append(Window(round(start + (i + 1) * self.window, 6), kept))
         return windows
+
+    def _percentiles(self, window: int, addresses: list[str]) -> dict[str, float]:
+        """Of the requests from outside, if they were logged."""
+        if not addresses:
+            return {}
+        first, last = (bisect(self.log[:, 0], end * self.window) for end in (window, window + 1))
+        _, entries, latencies = self.log[first:last].T
+        slots = {address: self.network.slots[address] for address in addresses}
+        return {
+            address: float(np.quantile(latencies[entries == slot.owner], PERCENTILES[slot.quantity]))
+            for address, slot in slots.items()
+            if slot.owner in entries
+        }
 
     def requests(self, start: float = 0) -> list[Request]:
         return [Request(start + time, self.network.entries[int(e)], latency) for time, e, latency in self.log.tolist()]

@@ -1,44 +1,16 @@
 """The analytic solver's front door. `docs/modelling.md` describes the method."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
-from queuesight.solver.equilibrium import solve_rows
+from queuesight.solver.concurrency import solve_concurrent
 from queuesight.solver.habits import rescale_demands
-from queuesight.solver.layout import Times
-from queuesight.solver.product_form import refine
+from queuesight.solver.means import Solution, solve_in_turn
 
 CLOSED_ROUNDS = 3  # users' throughput and the demands depend on each other, but weakly
-SATURATED = 1 - 1e-9
 MAX_EFFORT = 5e9  # multiplications in one pass over a model
-
-
-@dataclass(frozen=True)
-class Solution:
-    """Means in the steady state. Each field has one row for each row of values that was solved, if there were rows.
-
-    Past saturation nothing is steady. Busy cores are then what the load asks for, and latencies are large, finite
-    and still rising, so that an estimator finds its way back.
-    """
-
-    measurements: Floats
-    latency: Floats  # by entry; a view of `measurements`
-    thread_wait: Floats  # the part of that before a thread is free
-    cpu_time: Floats  # the part on, or waiting for, the entry's own processor
-    offered: Floats  # by resource: the utilisation that open load asks for, which may pass 1
-    carried: Floats  # by resource: the utilisation under all load
-
-    @property
-    def stable(self) -> bool:
-        return bool(self.offered.max() < SATURATED)
-
-    @property
-    def utilization(self) -> Floats:
-        return np.maximum(self.offered, self.carried)
 
 
 def resources(network: Network, values: Floats) -> tuple[str, ...]:
@@ -92,16 +64,4 @@ def rates_per_replica(network: Network, values: Floats, solution: Solution) -> F
 
 
 def _solve_as_given(network: Network, values: Floats) -> Solution:
-    rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
-    measurements = np.empty((len(rows), network.spans["throughput"].stop))
-    latency = measurements[:, network.spans["latency"]]
-    thread_wait, cpu_time = np.empty(latency.shape), np.empty(latency.shape)
-    by_resource = len(rows), len(network.processors) + len(network.tasks)
-    offered, carried = np.zeros(by_resource), np.zeros(by_resource)
-    solve_rows(network.shape, rows, measurements, thread_wait, cpu_time, offered, carried)
-    if network.closed_classes > 1:
-        for i, row in enumerate(rows):
-            refine(network.shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))
-    if values.ndim == 1:
-        return Solution(measurements[0], latency[0], thread_wait[0], cpu_time[0], offered[0], carried[0])
-    return Solution(measurements, latency, thread_wait, cpu_time, offered, carried)
+    return solve_concurrent(network, values) if network.concurrent else solve_in_turn(network, network.shape, values)

@@ -10,6 +10,7 @@ from dateutil import parser as dates
 
 from queuesight.common.errors import InputError, quoted
 from queuesight.common.settings import SECONDS, parse_duration
+from queuesight.model.network import LATENCIES
 
 BLANK = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none", "no data", "undefined"}
 _WORDS = {"nan": math.nan, "#div/0!": math.nan, "#num!": math.nan, "∞": math.inf, "-∞": -math.inf}
@@ -21,7 +22,7 @@ _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "G": 1e9, "Bil": 1e9}
 _PER_TIME = re.compile(r"(?:req|reqs|requests?|ops?|c|r)?\s*(?:/|p|per )(s|sec|second|m|min|minute|h|hour)")
 _TIMES = SECONDS | {"sec": 1.0, "second": 1.0, "seconds": 1.0, "minute": 60.0, "mins": 60.0, "hour": 3600.0}
 _UNITS = {
-    "latency": _TIMES,
+    **dict.fromkeys(LATENCIES, _TIMES),
     "utilization": {"%": 0.01},
     "busy": {"%": 0.01, "m": 1e-3, "core": 1.0, "cores": 1.0},
 } | {quantity: {"m": 1e-3, "core": 1.0, "cores": 1.0} for quantity in ("cores", "quota")}

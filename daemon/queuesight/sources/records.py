@@ -4,13 +4,13 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from queuesight.common.errors import InputError, quoted, unknown
 from queuesight.common.window import Request, Window
-from queuesight.model.network import INPUTS, MEASUREMENTS, Network
+from queuesight.model.network import INPUTS, MEASUREMENTS, PERCENTILES, Network
 from queuesight.sources.cells import Locale, parse_number, parse_time, unit_size
 from queuesight.sources.settings import Signal
 
@@ -35,11 +35,18 @@ class Schema:
     signals: Mapping[str, Signal]
     window: float
     each: tuple[str, ...] = ()
+    objectives: Mapping[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def percentiles(self) -> list[str]:
+        """Those that the configuration names."""
+        return self.network.percentiles_among({**self.signals, **self.objectives})
 
     @cached_property
     def columns(self) -> dict[str, Column]:
         columns = {
-            name: Column(name) for name in (TIME, ENTRY, LATENCY, *self.network.addresses(*INPUTS, *MEASUREMENTS))
+            name: Column(name)
+            for name in (TIME, ENTRY, LATENCY, *self.network.addresses(*INPUTS, *MEASUREMENTS, *PERCENTILES))
         }
         for address, signal in self.signals.items():
             if signal.column or not signal.query:  # the scale of a query is the query's alone

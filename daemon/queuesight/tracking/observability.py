@@ -56,12 +56,14 @@ def determined(network: Network, stack: Floats, signals: Collection[str]) -> lis
     return [_distinct(jacobian[:, i], np.delete(jacobian, i, axis=1)) for i in range(jacobian.shape[1])]
 
 
-def _callee(network: Network, calls: str) -> str:
-    return calls.removeprefix(network.slots[calls].name + ".calls.")
+def with_implied_means(network: Network, signals: Collection[str]) -> set[str]:
+    """A percentile tells what its mean would."""
+    return {*signals, *(f"{network.slots[address].name}.latency" for address in network.percentiles_among(signals))}
 
 
 def choose(network: Network, signals: Collection[str]) -> list[str]:
     """What to track when the configuration doesn't say."""
+    signals = with_implied_means(network, signals)
     if not any(address in signals for address in network.addresses(*MEASUREMENTS)):
         return []
     watched = [network.cpu_signal(p, signals) is not None for p in range(len(network.processors))]
@@ -70,7 +72,7 @@ def choose(network: Network, signals: Collection[str]) -> list[str]:
     chosen = [f"{entry}.demand" for entry in on_watched]
     candidates = [address for address in network.addresses("demand") if address not in chosen]
     candidates += network.addresses("think")
-    candidates += [a for a in network.addresses("calls") if _callee(network, a) + ".throughput" in signals]
+    candidates += [a for a in network.addresses("calls") if network.callee_of(a) + ".throughput" in signals]
     # With no CPU figure, a delay and a demand look the same until queues form.
     candidates += [f"{entry}.delay" for entry in on_watched if f"{entry}.latency" in signals]
     candidates += [f"{p}.background" for p, seen in zip(network.processors, watched, strict=True) if seen]

@@ -40,8 +40,10 @@ def _change(network: Network, subject: str, ratio: float) -> str:
     does = {
         "demand": f"costs {size} {'more' if more else 'less'} CPU",
         "delay": f"waits {size} {'longer' if more else 'less'}",
-        "calls": f"makes {size} {'more' if more else 'fewer'} calls to {subject.removeprefix(name + '.calls.')}",
     }
+    if quantity == "calls":
+        verb, noun = ("sends", "messages") if subject.startswith(f"{name}.sends.") else ("makes", "calls")
+        does["calls"] = f"{verb} {size} {'more' if more else 'fewer'} {noun} to {network.callee_of(subject)}"
     return f"{name} on {network.processors[network.hosts[owner]]} {does[quantity]} than its baseline"
 
 

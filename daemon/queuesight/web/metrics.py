@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from queuesight import __version__
+from queuesight.model.network import PERCENTILES
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
 from queuesight.runtime.engine import Engine
@@ -33,6 +34,7 @@ SERVICE_FAMILIES = {
     "think_seconds": Family(("entry",), "Time between a user's requests."),
     "background_cores": Family(("processor",), "Cores of each replica that are busy with no request."),
     "calls": Family(("entry", "target"), "Mean calls that one request makes."),
+    "sends": Family(("entry", "target"), "Mean messages that one request sends."),
     "parameter_relative_error": Family(("parameter",), "Half the width of the 95% interval, over the estimate."),
     "parameter_identifiable": Family(("parameter",), "1 if the data determines the parameter."),
     "drift": Family(
@@ -49,6 +51,10 @@ SERVICE_FAMILIES = {
     ),
     "measured_latency_seconds": Family(("entry",), "Mean latency in the last window.", True),
     "latency_objective_seconds": Family(("entry",), "The configured objective."),
+    "predicted_tail_latency_seconds": Family(("entry", "percentile", "horizon"), "A percentile by the model.", True),
+    "measured_tail_latency_seconds": Family(("entry", "percentile"), "A percentile in the last window.", True),
+    "tail_latency_objective_seconds": Family(("entry", "percentile"), "The configured objective."),
+    "tail_latency_model_only": Family(("entry", "percentile"), "1 if no measurement has corrected the prediction."),
     "mpard_ratio": Family((), "Largest relative gap between measured and predicted latency.", True),
     "headroom_ratio": Family(
         (), "Factor by which load can grow before an objective breaks or a resource saturates.", True
@@ -115,7 +121,8 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
         if address in slots:
             name, quantity = slots[address][:2]
             if quantity == "calls":
-                yield "calls", (name, address.removeprefix(f"{name}.calls.")), parameter.value
+                family, _, target = address.removeprefix(f"{name}.").partition(".")
+                yield family, (name, target), parameter.value
             else:
                 yield _PARAMETERS[quantity], (name,), parameter.value
             yield "parameter_relative_error", (address,), parameter.relative_error
@@ -130,14 +137,20 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
             name, _, quantity = address.rpartition(".")
             if quantity in _PREDICTED:
                 yield _PREDICTED[quantity], (name, label), value
+            elif quantity in PERCENTILES:
+                yield "predicted_tail_latency_seconds", (name, quantity, label), value
         yield from (("replicas_needed", (name, label), count) for name, count in (horizon.replicas or {}).items())
-    for family, values in (
-        ("measured_latency_seconds", report.measured),
-        ("latency_objective_seconds", service.objectives),
-    ):
-        yield from (
-            (family, (a.removesuffix(".latency"),), value) for a, value in values.items() if a.endswith(".latency")
-        )
+    for kind, values in (("measured_{}latency", report.measured), ("{}latency_objective", service.objectives)):
+        for address, value in values.items():
+            name, _, quantity = address.rpartition(".")
+            if quantity == "latency":
+                yield kind.format("") + "_seconds", (name,), value
+            elif quantity in PERCENTILES:
+                yield kind.format("tail_") + "_seconds", (name, quantity), value
+    for address in report.predicted:
+        name, _, quantity = address.rpartition(".")
+        if quantity in PERCENTILES:
+            yield "tail_latency_model_only", (name, quantity), address in report.model_only
     ratios = {
         "mpard_ratio": report.mpard,
         "headroom_ratio": report.headroom,

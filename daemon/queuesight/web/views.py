@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from queuesight.analysis.capacity.headroom import headroom
+from queuesight.analysis import tails
 from queuesight.common.arrays import Floats
 from queuesight.common.events import describe
-from queuesight.model.network import INPUTS, PARAMETERS, Network
+from queuesight.model.network import INPUTS, PARALLEL, PARAMETERS, SENT, Network
+from queuesight.monitor.models import limits_in
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import EVENT, Member
 from queuesight.solver.solution import solve
@@ -51,9 +52,8 @@ def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: fl
 
 def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
     monitor, report = member.monitor, member.report
-    (network, values), before = monitor.model(), None
-    if report and report.drift and report.trusted and (normal := monitor.normal_values()) is not None:
-        before = headroom(network, normal, solve(network, normal), monitor.service.limits).factor
+    network, values = monitor.model()
+    before = monitor.normal_headroom() if report and report.drift and report.trusted else None
     faults = engine.health.faults.get(member.service, {})
     return _summary(engine, member, zone, before) | {
         "labels": dict(zip(monitor.service.each, member.labels, strict=False)),
@@ -69,15 +69,15 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
 
 def _structure(network: Network, values: Floats) -> dict[str, Any]:
     shape = network.shape
-    entries = {
-        entry: {
+    entries = {}
+    for e, entry in enumerate(network.entries):
+        manners, callees = shape.manner[network.callers == e], shape.callee[network.callers == e]
+        entries[entry] = {
             "task": network.tasks[shape.task[e]],
-            "calls": [
-                network.entries[callee] for callee in shape.callee[shape.first_call[e] : shape.first_call[e + 1]]
-            ],
+            "calls": [network.entries[callee] for callee in callees[manners != SENT]],
+            "parallel": PARALLEL in manners,
+            "sends": [network.entries[callee] for callee in callees[manners == SENT]],
         }
-        for e, entry in enumerate(network.entries)
-    }
     addresses = network.addresses(*INPUTS, *PARAMETERS)
     return {
         "tasks": {
@@ -105,4 +105,11 @@ def curve(member: Member) -> dict[str, Any]:
         for e, entry in enumerate(network.entries)
         if network.shape.load[e] or f"{entry}.latency" in member.monitor.service.objectives
     ]
-    return {"load": factors.tolist(), "latency": dict(shown)}
+    named = network.percentiles_among(a for a in (report.predicted if report else ()) if a in network.slots)
+    found = (
+        tails.predict(network, solved, named, limits_in(member.monitor.setup, member.monitor.state).corrections)
+        if named
+        else np.zeros((len(stable), 0))
+    )
+    percentiles = dict(zip(named, np.where(stable, found.T, np.nan).tolist(), strict=True))
+    return {"load": factors.tolist(), "latency": dict(shown), "percentiles": percentiles}

@@ -12,7 +12,8 @@ from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_USERS
-from queuesight.solver.solution import Solution, effort_of, resources, solve
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import effort_of, resources, solve
 
 MAX_HEADROOM = 1e6
 

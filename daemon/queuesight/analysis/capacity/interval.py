@@ -14,8 +14,9 @@ from queuesight.solver.solution import solve
 # Standard deviations of the logarithm of headroom, for what no fit can know:
 LEAST = 0.012  # the solver's own error
 UNSEEN = 0.06  # for each factor of e between the limit and the highest load seen
-UNSEEN_WITHOUT_HABITS = 0.15  # the same, while load hasn't varied enough to show how demands follow it
+UNSEEN_WITHOUT_HABITS = 0.2  # the same, while load hasn't varied enough to show how demands follow it
 MOST = 1.5
+TAIL, UNMEASURED_TAIL = 0.03, 0.2  # of the logarithm of a percentile
 
 
 class Uncertainty(NamedTuple):
@@ -28,6 +29,7 @@ class Uncertainty(NamedTuple):
     highest_load: float
     habits_learned: bool
     hidden_cpu: Floats  # by entry: a delay that might be CPU, since none is measured
+    seconds: float  # over which the load was counted
 
 
 def headroom_interval(
@@ -46,7 +48,10 @@ def headroom_interval(
     rows[-3] += STEP * known.departure
     rows[-2] = network.with_load(at_limit, 1 + STEP)
     breach = breaches(network, solve(network, rows), limits)
-    binding = breach[:, breach[-1].argmax()]
+    limit = int(breach[-1].argmax())
+    binding, shape_error = breach[:, limit], 0.0
+    if (index := limit - breach.shape[1] + len(limits.percentiles)) >= 0:
+        shape_error = TAIL if limits.percentiles[index] in limits.corrections else UNMEASURED_TAIL
     *by_value, by_departure, by_load = (binding[:-1] - binding[-1]) / STEP
     by_load = max(by_load, 1e-9)
     gradient = np.array(by_value) / spread / by_load
@@ -55,6 +60,9 @@ def headroom_interval(
     distance = max(math.log(factor * load / max(known.highest_load, load)), 0.0)
     unseen = distance * (UNSEEN if known.habits_learned else UNSEEN_WITHOUT_HABITS)
     variance = gradient @ known.covariance @ gradient + (by_departure / by_load / 2) ** 2 + unseen**2 + LEAST**2
+    variance += (shape_error / by_load) ** 2
+    if requests := values[network.spans["rate"]].sum() * known.seconds:  # they came by chance, and maybe in batches
+        variance += (1 + 2 * values[network.spans["companions"]].max()) / max(requests, 10.0)
     margin = math.exp(1.96 * min(math.sqrt(max(variance, 0.0)), MOST))
     hidden = np.bincount(network.hosts, flow * known.hidden_cpu, len(network.processors)) / network.capacity(values)
     return 1 / (margin / factor + float(hidden.max())), factor * margin

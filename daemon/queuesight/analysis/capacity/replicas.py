@@ -10,7 +10,8 @@ from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Flags, Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
-from queuesight.solver.solution import Solution, effort_of, solve
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import effort_of, solve
 
 MAX_ROUNDS = 40
 SPARE = 1.15  # a replica is given up only if this much more load would still fit
@@ -28,7 +29,7 @@ class ReplicaPlan:
 
 def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
     """By processor, replicas that meet the objectives and of which none can be spared; None if no number would."""
-    span, fill = network.spans["replicas"], 1.0 if len(limits.places) else limits.utilization
+    span, fill = network.spans["replicas"], 1.0 if len(limits.bounds) else limits.utilization
     cores, background = network.usable_cores(values), values[network.spans["background"]]
 
     budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))

@@ -10,10 +10,11 @@ from queuesight.analysis.normal.creep import without_creep
 from queuesight.analysis.normal.fit import Fit, refit
 from queuesight.analysis.normal.history import History, relearn
 from queuesight.analysis.normal.scatter import Scatter, learn_white, measure_scatter, noise_unit
+from queuesight.analysis.tails import Correction, learn_corrections
 from queuesight.common import robust
 from queuesight.common.arrays import Floats
 from queuesight.model.guesses import bounds_of, first_guesses
-from queuesight.model.network import MEASUREMENTS, PARAMETERS, Network
+from queuesight.model.network import MEASUREMENTS, PARAMETERS, PERCENTILES, Network
 from queuesight.solver.sensitivity import Expected, expect
 from queuesight.solver.solution import rates_per_replica, solve
 from queuesight.tracking.kalman import Gaussian
@@ -36,6 +37,7 @@ class Normal:
     peak_cores: tuple[float, ...]  # by processor: the most that one replica has been busy, by the fit
     idle_cores: tuple[float, ...]  # what one replica has been shown to use with no requests
     misfits: dict[str, float] = field(default_factory=dict)  # measured over fitted at the top, where far from 1
+    corrections: dict[str, Correction] = field(default_factory=dict)  # of the percentiles that are measured
 
 
 def first_fit(
@@ -100,6 +102,7 @@ def _learn(
         tuple(busy.max(axis=0).tolist()),
         _idle_cores(network, history, rows),
         _misfits(network, signals, residuals, expected, loads),
+        learn_corrections(network, table, rows, seconds),
     )
     return normal, white, residuals - normal.scatter.discrepancy(network, rows)[0]
 
@@ -129,7 +132,7 @@ def _shifted(history: History, network: Network, before: Floats, after: Floats) 
     was, now = (solve(network, table.conditions(network, values)) for values in (before, after))
     cells = table.cells.copy()
     for i, column in enumerate(table.columns):
-        if network.slots[column].quantity in MEASUREMENTS:
+        if network.slots[column].quantity in (*MEASUREMENTS, *PERCENTILES):
             place = network.slots[column].place
             cells[:, i] *= (now.measurements[:, place] + 1e-30) / (was.measurements[:, place] + 1e-30)
     # What would have been an overload says nothing.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints, Stored
-from queuesight.model.network import MEASUREMENTS, Network
+from queuesight.model.network import INPUTS, Network
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Table:
         rows = np.tile(values, (len(self), 1))
         for column, cells in zip(self.columns, self.cells.T, strict=True):
             slot = network.slots[column]
-            if slot.quantity not in MEASUREMENTS:
+            if slot.quantity in (*INPUTS, "think"):
                 rows[:, slot.place] = np.where(np.isnan(cells), values[slot.place], cells)
         return rows
 

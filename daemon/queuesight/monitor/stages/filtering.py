@@ -17,7 +17,8 @@ from queuesight.model.readings import pool, read
 from queuesight.monitor.models import anchor_of, tracked_model, untracked_values
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
-from queuesight.solver.solution import Solution, at_own_load, solve
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import at_own_load, solve
 from queuesight.tracking.tracker import Belief
 
 MAX_REQUESTS = 2_000  # kept for the methods that work on single requests
@@ -49,10 +50,21 @@ def stamp(state: State) -> int | float:
 def screen(setup: Setup, state: State, window: Window) -> tuple[State, Screened]:
     """Drop bad readings. A signal that is new may bring more parameters to track."""
     screened = screening.screen(setup.network, window.values, state.last, setup.seconds)
+    if setup.network.percentiles_among(screened.signals):
+        state, screened = _imply_means(setup, state, window, screened)
     signals_changed = screened.last.accepted.keys() != state.last.accepted.keys()
     requests = (state.requests + window.requests)[-MAX_REQUESTS:]
     state = replace(state, time=window.time, last=screened.last, requests=requests)
     return setup.choose_parameters(state) if signals_changed else state, screened
+
+
+def _imply_means(setup: Setup, state: State, window: Window, screened: Screened) -> tuple[State, Screened]:
+    """A mean that has ever been measured is never implied, since the two would differ."""
+    implied = set(state.implied).difference(window.values)
+    measured = {*setup.service.signals, *window.values, *state.last.accepted} - implied
+    values = read(setup.network, screened.signals, tracked_model(setup, state)[1]).values
+    screened = screening.imply_means(setup.network, screened, measured, values)
+    return replace(state, implied=tuple(sorted(implied.union(screened.implied)))), screened
 
 
 def spot_overload(setup: Setup, state: State, screened: Screened) -> tuple[State, list[Event]]:

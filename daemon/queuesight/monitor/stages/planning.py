@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuesight.analysis import forecast, trust
+from queuesight.analysis import forecast, tails, trust
 from queuesight.analysis.capacity.headroom import NO_HEADROOM, Headroom, headroom
 from queuesight.analysis.capacity.replicas import ReplicaPlan, meet_surge, plan_replicas
 from queuesight.analysis.outlook import Outlook, horizon_of, under_forecast
@@ -13,7 +13,7 @@ from queuesight.analysis.screening import Screened
 from queuesight.common.arrays import Flags
 from queuesight.common.events import Event
 from queuesight.common.settings import format_duration
-from queuesight.monitor.models import tracked_model, uncertainty_of
+from queuesight.monitor.models import limits_in, tracked_model, uncertainty_of
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.state import State
@@ -40,7 +40,8 @@ def look_ahead(setup: Setup, state: State, present: Present, filtered: Filtered)
     """Forecast the load, and find the replicas for each horizon, and the headroom."""
     if not state.informative:  # predictions from first guesses alone would mislead
         return state, Outlook()
-    service, saturated = setup.service, _saturated(state, present)
+    service, limits, saturated = setup.service, limits_in(setup, state), _saturated(state, present)
+    named = setup.network.percentiles_among(service.objectives | service.signals | state.last.accepted)
     forecaster = forecast.follow(
         state.forecaster, setup.network, present.values, state.time, setup.seconds, filtered.load_unknown
     )
@@ -53,22 +54,33 @@ def look_ahead(setup: Setup, state: State, present: Present, filtered: Filtered)
             solution = solve(network, values)
         plan, earlier = None, state.plans.get(label)
         if state.memory.normal and not state.trust.reason:
-            plan = plan_replicas(network, values, solution, service.limits, earlier)
+            plan = plan_replicas(network, values, solution, limits, earlier)
             plan = meet_surge(network, values, saturated, [plan, earlier]) if saturated.any() else plan
         plans |= {label: plan} if plan else {}
-        horizons[label] = horizon_of(network, values, solution, plan)
+        horizons[label] = horizon_of(
+            network, solution, tails.by_address(network, solution, named, limits.corrections), plan
+        )
 
     load, normal = float(setup.network.total_load(present.values)), state.memory.normal
     highest = max(normal.highest_load / load, 1.0) if normal and load > 0 else None
-    outlook = Outlook(horizons, _headroom(setup, state, present), highest)
+    outlook = Outlook(
+        horizons, _headroom(setup, state, present), highest, tails.unmeasured(setup.network, named, limits.corrections)
+    )
     return replace(state, forecaster=forecaster, plans=plans), outlook
+
+
+def with_percentiles(setup: Setup, predicted: dict[str, float], outlook: Outlook) -> dict[str, float]:
+    """The filter's prediction has only means. Each percentile stands to its mean as it does in the outlook."""
+    now = outlook.horizons[format_duration(0.0)].predicted if outlook.horizons else {}
+    means = {address: f"{setup.network.slots[address].name}.latency" for address in now.keys() - predicted.keys()}
+    return predicted | {address: predicted[mean] * now[address] / now[mean] for address, mean in sorted(means.items())}
 
 
 def _headroom(setup: Setup, state: State, present: Present) -> Headroom:
     if state.trust.reason:
         return NO_HEADROOM
     known = uncertainty_of(setup, state, present.values)
-    room = headroom(present.network, present.values, present.solution, setup.service.limits, known)
+    room = headroom(present.network, present.values, present.solution, limits_in(setup, state), known)
     if not state.overload.processors or room.factor is None:
         return room
     # The rate is only what got through, so there is no room, and nobody knows how much too little.

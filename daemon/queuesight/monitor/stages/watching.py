@@ -15,7 +15,7 @@ from queuesight.analysis.normal.normal import Normal
 from queuesight.common.errors import InputError, unknown
 from queuesight.common.events import Event, describe
 from queuesight.monitor.comparison import Comparison, compare, tracked_change
-from queuesight.monitor.models import baseline_of
+from queuesight.monitor.models import baseline_of, limits_in
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.stages.learning import keep_up, make_normal, row_of
@@ -94,7 +94,7 @@ def _with_consequences(
         if event.kind == "drift" and event.subject:
             alert = alerts[event.subject]
             before, after = (
-                headroom(network, values, solve(network, values), setup.service.limits).factor
+                headroom(network, values, solve(network, values), limits_in(setup, state)).factor
                 for values in (baseline.values, apply(network, baseline.values, alert.change))
             )
             if before is not None and after is not None and state.trust.reason is None:

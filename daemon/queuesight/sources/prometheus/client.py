@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import json
+import math
 import re
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -34,6 +35,7 @@ class BadQuery(Unavailable):
 class Series(NamedTuple):
     labels: dict[str, str]
     samples: list[tuple[float, float]]
+    native: bool = False  # one bound of a native histogram
 
 
 def literal(text: str) -> str:
@@ -139,16 +141,28 @@ def _parse(address: str, status: int, body: bytearray, secrets: list[str]) -> li
 
 def _series(data: Any) -> list[Series]:
     results = [{"metric": {}, "value": data["result"]}] if data["resultType"] == "scalar" else data["result"]
-    return [
-        Series(
-            {str(name): str(value) for name, value in result["metric"].items()},
-            [
-                (float(time), float(value))
-                for time, value in result.get("values") or ([result["value"]] if "value" in result else [])
-            ],
-        )
-        for result in results
-    ]
+    found = []
+    for result in results:
+        labels = {str(name): str(value) for name, value in result["metric"].items()}
+        histograms = result.get("histograms") or ([result["histogram"]] if "histogram" in result else [])
+        samples = result.get("values") or ([result["value"]] if "value" in result else [])
+        found += _as_classic(labels, histograms)
+        if samples or not histograms:
+            found.append(Series(labels, [(float(time), float(value)) for time, value in samples]))
+    return found
+
+
+def _as_classic(labels: dict[str, str], histograms: list[Any]) -> list[Series]:
+    """Native histograms as a series for each bound, with its cumulative count."""
+    by_bound: dict[float, list[tuple[float, float]]] = {}
+    for time, histogram in histograms:
+        counts, under = {math.inf: float(histogram["count"])}, 0.0
+        for _, low, high, count in histogram.get("buckets") or ():
+            counts.setdefault(float(low), under)
+            counts[float(high)] = under = under + float(count)
+        for bound, count in counts.items():
+            by_bound.setdefault(bound, []).append((float(time), count))
+    return [Series(labels | {"le": str(bound)}, samples, native=True) for bound, samples in by_bound.items()]
 
 
 @asynccontextmanager

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from queuesight.common.logs import log
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Window
+from queuesight.sources.prometheus.buckets import from_buckets
 from queuesight.sources.prometheus.client import BadQuery, Client, Series, Unavailable
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import PrometheusSettings
@@ -45,8 +46,10 @@ async def fetch(
 ) -> Fetched:
     """The windows that end at `first` to `last` times the window length. A `patient` caller will ask again."""
     queries, step = queries_of(schema), round(schema.window, 3)
-    asking = (client.query_range(query, first * step, last * step, stride * step) for query in queries.values())
-    replies = await asyncio.gather(*asking, return_exceptions=True)
+    distinct = list(dict.fromkeys(queries.values()))  # an entry's percentiles share their buckets
+    asking = (client.query_range(query, first * step, last * step, stride * step) for query in distinct)
+    by_query = dict(zip(distinct, await asyncio.gather(*asking, return_exceptions=True), strict=True))
+    replies = [by_query[query] for query in queries.values()]
     answered, faults = {}, {}
     troubled = all(isinstance(reply, BadQuery) and reply.cause == "http" for reply in replies)
     for address, reply in zip(queries, replies, strict=True):
@@ -67,6 +70,9 @@ def _assemble(
     for address, reply in answered.items():
         if not reply:
             faults[address] = ("no_series", "the query returns no series")
+        if address in schema.percentiles and any("le" in series.labels for series in reply):
+            reply, fault = from_buckets(schema, address, reply)
+            faults |= {address: ("buckets", fault)} if fault else {}
         scale, doubled = schema.signals[address].scale, []
         for series in reply:
             labels = tuple(series.labels.get(name, "") for name in schema.each)

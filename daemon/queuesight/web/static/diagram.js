@@ -1,4 +1,4 @@
-// The model as layers of tasks, with a line for each call.
+// The model as layers of tasks, with a line for each call, and a dashed one for each message.
 
 import { onWidth } from "./chart.js";
 import { duration, html, percent, soft, svg } from "./dom.js";
@@ -8,8 +8,8 @@ const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 function layersOf({ tasks, entries }) {
   const depth = new Map(Object.keys(tasks).map((name) => [name, 0]));
   for (const _ of depth.keys())
-    for (const { task, calls } of Object.values(entries))
-      for (const callee of calls) depth.set(entries[callee].task, Math.max(depth.get(entries[callee].task), depth.get(task) + 1));
+    for (const { task, calls, sends } of Object.values(entries))
+      for (const callee of [...calls, ...sends]) depth.set(entries[callee].task, Math.max(depth.get(entries[callee].task), depth.get(task) + 1));
   const layers = [];
   for (const [name, level] of depth) (layers[level] ??= []).push(name);
   return layers;
@@ -27,7 +27,7 @@ export function diagram({ model, report, bottleneck }) {
   function entryRow(name) {
     const figures = now && `${now.predicted[`${name}.throughput`].toFixed(1)}/s${now.stable ? ` · ${duration(now.predicted[`${name}.latency`])}` : ""}`;
     const drifting = report.drift.some((subject) => subject.startsWith(`${name}.`) && !/\.(cost|background)$/.test(subject));
-    rows.set(name, html("div", { class: `entry ${drifting ? "drift" : ""}` }, html("span", {}, name), soft(figures)));
+    rows.set(name, html("div", { class: `entry ${drifting ? "drift" : ""}` }, html("span", {}, name, model.entries[name].parallel && soft(" · in parallel")), soft(figures)));
     return rows.get(name);
   }
 
@@ -56,8 +56,8 @@ export function diagram({ model, report, bottleneck }) {
       const row = rows.get(entry).getBoundingClientRect(), box = rows.get(entry).parentNode.getBoundingClientRect();
       return [box[side] - origin.left, row.top + row.height / 2 + 1 - origin.top];
     };
-    const calls = Object.entries(model.entries).flatMap(([caller, entry]) => entry.calls.map((callee) => [anchor(caller, "right"), anchor(callee, "left")]));
-    lines.replaceChildren(...calls.map(([[a, b], [c, d]]) => svg("path", { d: `M${a},${b}C${a + 30},${b} ${c - 30},${d} ${c},${d}m-5,-3l5,3l-5,3` })));
+    const calls = Object.entries(model.entries).flatMap(([caller, entry]) => ["calls", "sends"].flatMap((kind) => entry[kind].map((callee) => [kind, anchor(caller, "right"), anchor(callee, "left")])));
+    lines.replaceChildren(...calls.map(([kind, [a, b], [c, d]]) => svg("path", { class: kind, d: `M${a},${b}C${a + 30},${b} ${c - 30},${d} ${c},${d}m-5,-3l5,3l-5,3` })));
   });
   return html("div", { class: "scroll" }, whole);
 }

@@ -24,8 +24,8 @@ export const times = (factor) => (factor === null ? "–" : `${factor.toFixed(fa
 export const duration = (seconds) => (seconds >= 0.9995 ? `${digits(seconds)} s` : `${digits(seconds * 1000)} ms`);
 
 export function amount(address, value) {
-  if (address.includes(".calls.")) return digits(value);
-  if (/\.(demand|delay|think|latency)$/.test(address)) return duration(value);
+  if (/\.(calls|sends)\./.test(address)) return digits(value);
+  if (/\.(demand|delay|think|latency|p\d+)$/.test(address)) return duration(value);
   return digits(value) + (address.endsWith(".background") ? " cores" : "");
 }
 

@@ -63,23 +63,25 @@ function parameters({ report }, history) {
 
 function latencies({ model }, history) {
   const marks = history.filter((point) => point.recalibrated).map((point) => ({ at: point.time, kind: "mark" }));
-  const measured = Object.keys(model.entries).filter((entry) => history.some((point) => point.signals[`${entry}.latency`]));
-  const front = measured.filter((entry) => `${entry}.rate` in model.values || `${entry}.users` in model.values);
-  const each = (front.length ? front : measured).map((entry) => {
-    const points = history.filter((point) => point.signals[`${entry}.latency`]).map((point) => [point.time, ...point.signals[`${entry}.latency`]]);
+  const measured = [...new Set(history.flatMap((point) => Object.keys(point.signals)))].filter((address) => /\.(latency|p\d+)$/.test(address));
+  const front = measured.filter((address) => ["rate", "users"].some((load) => address.replace(/\w+$/, load) in model.values));
+  const each = (front.length ? front : measured).map((address) => {
+    const points = history.filter((point) => point.signals[address]).map((point) => [point.time, ...point.signals[address]]);
     const line = points.map(([time, , predicted]) => [time, predicted]), top = topOf(points.map(([, value]) => value));
-    return tile("", entry, duration(points.at(-1)[1]), chart({ height: 140, top, xLabel: timeLabel(history), yLabel: duration, line, dots: points, marks }));
+    return tile("", address.replace(/\.latency$/, ""), duration(points.at(-1)[1]), chart({ height: 140, top, xLabel: timeLabel(history), yLabel: duration, line, dots: points, marks }));
   });
   return [title("Latency", "dots measured, line predicted, amber recalibrations"), each.length ? tiles(each) : soft("No latency is measured.")];
 }
 
-function curves({ objectives, headroom, highest_load: highest }, { load, latency }) {
+function curves({ objectives, headroom, highest_load: highest, report }, { load, latency, percentiles }) {
   const marks = [{ at: 1, kind: "now", label: "now" }, ...(headroom ? [{ at: headroom, kind: "limit", label: Math.abs(headroom - 1) > 0.12 * load.at(-1) && "limit" }] : [])];
   if (highest > 1.1 && highest < load.at(-1)) marks.push({ at: highest, kind: "seen" });
-  const each = Object.entries(latency).map(([entry, values]) => {
-    const limit = objectives[`${entry}.latency`], top = limit ? 1.4 * limit : 5 * values[0];
+  const means = Object.entries(latency).map(([entry, values]) => [`${entry}.latency`, values]);
+  const each = [...Object.entries(percentiles).filter(([address]) => objectives[address]), ...means].map(([address, values]) => {
+    const limit = objectives[address], top = limit ? 1.4 * limit : 5 * values[0];
     const line = load.map((factor, i) => [factor, values[i] !== null && values[i] <= top ? values[i] : null]);
-    return tile("", entry, limit && soft(`objective ${duration(limit)}`), chart({ height: 140, top, xLabel: (factor) => `${factor.toFixed(1)}×`, yLabel: duration, line, limit, marks }));
+    const remark = limit && soft(`objective ${duration(limit)}`, report.model_only.includes(address) && " · by the model alone");
+    return tile("", address.replace(/\.latency$/, ""), remark, chart({ height: 140, top, xLabel: (factor) => `${factor.toFixed(1)}×`, yLabel: duration, line, limit, marks }));
   });
   return [title("Latency against load", "as a multiple of the load now; dotted, the highest seen"), tiles(each)];
 }

@@ -8,8 +8,8 @@ function outcome(answer, { objectives, report }) {
   const room = answer.headroom === null ? "No load would reach a limit." : `Headroom ${times(answer.headroom)}${interval}; ${answer.bottleneck} gives first.`;
   const replicas = answer.replicas && Object.entries(answer.replicas).map(([name, count]) => `${name} ${count}`).join(", ");
   const before = report?.horizons["0s"]?.predicted ?? {};
-  const shown = Object.entries(answer.predicted).filter(([address]) => address.endsWith(".utilization") || (answer.stable && address.endsWith(".latency")));
-  const word = (address, value) => (value === undefined ? "–" : address.endsWith(".latency") ? duration(value) : percent(value));
+  const shown = Object.entries(answer.predicted).filter(([address]) => address.endsWith(".utilization") || (answer.stable && /\.(latency|p\d+)$/.test(address) && (address in before || address.endsWith(".latency"))));
+  const word = (address, value) => (value === undefined ? "–" : address.endsWith(".utilization") ? percent(value) : duration(value));
   return [
     html("p", {}, html("strong", {}, answer.stable ? room : `Overloaded: ${answer.bottleneck} can't keep up.`)),
     html("p", { class: "soft" }, replicas ? `Fewest replicas that would do: ${replicas}.` : "No number of replicas would meet the objectives."),
@@ -21,7 +21,7 @@ function outcome(answer, { objectives, report }) {
         html(
           "tr",
           {},
-          [address, soft(word(address, before[address])), word(address, value)].map((cell) => html("td", {}, cell)),
+          [[address, answer.model_only.includes(address) && soft(" by the model alone")], soft(word(address, before[address])), word(address, value)].map((cell) => html("td", {}, cell)),
           html("td", {}, value > objectives[address] && html("span", { class: "badge hot" }, "over objective")),
         ),
       ),

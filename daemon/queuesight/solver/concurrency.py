@@ -1,0 +1,108 @@
+"""Parallel calls and messages, as a model that makes all its calls in turn.
+
+A message is open load on its target. Of parallel calls, the caller waits in turn for just so large a share as makes up
+the time of the slowest, and the rest is open load too. Those shares and the throughputs are found by iteration.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.model.network import CLOSED, IN_TURN, OPEN, PARALLEL, SENT, Network
+from queuesight.solver.layout import EPSILON
+from queuesight.solver.means import Solution, solve_in_turn
+from queuesight.solver.moments import moments_of
+
+TOLERANCE = 1e-7
+MAX_ROUNDS = 60
+MEMORY = 4  # rounds that Anderson's method looks back on
+
+
+def solve_concurrent(network: Network, values: Floats) -> Solution:
+    shape, spans, rows = network.shape, network.spans, np.atleast_2d(values)
+    load = shape.load.copy()
+    load[shape.callee[shape.manner != IN_TURN]] = OPEN
+    in_turn, closed = shape._replace(load=load), np.flatnonzero(shape.load == CLOSED)
+    parallel = np.flatnonzero(shape.manner == PARALLEL)
+    awaited = np.tile((shape.manner != SENT).astype(float), (len(rows), 1))
+
+    # The unknowns: the logarithm of each class of users' throughput, and the share of each parallel call.
+    point = np.hstack([np.full((len(rows), len(closed)), np.log(EPSILON)), awaited[:, parallel]])
+    points, gaps = list[Floats](), list[Floats]()
+    for turn in range(MAX_ROUNDS):
+        awaited[:, parallel] = np.clip(point[:, len(closed) :], 0, 1)
+        outside = rows[:, spans["rate"]].copy()
+        outside[:, closed] = np.exp(point[:, : len(closed)])
+        solution = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside))
+        solution = replace(solution, values=rows)
+        throughput = solution.measurements[:, spans["throughput"]][:, closed]
+        gap = np.hstack([np.log(throughput + EPSILON), _shares(network, solution)[:, parallel]]) - point
+        if np.abs(gap).max(initial=0.0) < TOLERANCE:
+            break
+        if turn == 0:  # a start, too far off to extrapolate from
+            point = point + gap
+        else:
+            points, gaps = [*points[-MEMORY:], point], [*gaps[-MEMORY:], gap]
+            point = point + _anderson_step(np.stack(points, axis=-1), np.stack(gaps, axis=-1), bool(len(closed)))
+    if len(closed) and len(parallel):  # users wait for their parallel calls, and so can't overload anything by them
+        awaited[:, parallel] = 1
+        offered = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside)).offered
+        solution = replace(solution, offered=np.minimum(solution.offered, offered))
+    return solution if values.ndim > 1 else Solution(*(part[0] for part in vars(solution).values()))
+
+
+def _anderson_step(points: Floats, gaps: Floats, damped: bool) -> Floats:
+    """By row, the step to the mix of the latest points whose gaps cancel best (Anderson, 1965)."""
+    mixing, moves, changes = 0.4 if damped else 1.0, np.diff(points), np.diff(gaps)
+    mix = np.linalg.pinv(changes, rcond=1e-6) @ gaps[..., -1:] if changes.size else np.zeros((len(gaps), 0, 1))
+    step = mixing * gaps[..., -1] - ((moves + mixing * changes) @ mix)[..., 0]
+    return np.asarray(step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.3, 1.0))
+
+
+def _in_turn(network: Network, rows: Floats, awaited: Floats, outside: Floats) -> Floats:
+    """The values in which the calls that aren't `awaited` come from outside."""
+    shape, spans, flow, changed = network.shape, network.spans, outside.copy(), rows.copy()
+    calls, rate = rows[:, spans["calls"]], changed[:, spans["rate"]]
+    for c, (caller, callee) in enumerate(zip(network.callers, shape.callee, strict=True)):
+        flow[:, callee] += flow[:, caller] * calls[:, c]
+        rate[:, callee] += flow[:, caller] * calls[:, c] * (1 - awaited[:, c])
+    changed[:, spans["calls"]] *= awaited
+    changed[:, spans["companions"]] += _companions(network, rows, flow)
+    return changed
+
+
+def _companions(network: Network, rows: Floats, flow: Floats) -> Floats:
+    """By processor. Calls that leave together and meet there are a batch B; each finds E[B (B − 1)] / 2 E[B] ahead."""
+    shape, spans, hosts = network.shape, network.spans, network.hosts
+    demand, replicas, cores = rows[:, spans["demand"]], rows[:, spans["replicas"]], network.usable_cores(rows)
+    work = (flow * demand) @ (hosts[:, None] == np.arange(len(network.processors))) + EPSILON
+    queueing = np.minimum(work / (replicas * cores), 1.0) ** np.sqrt(np.maximum(cores, 1.0))
+    batches = np.column_stack([network.callers, shape.manner, hosts[shape.callee]])
+    companions = np.zeros(work.shape)
+    for caller, manner, p in np.unique(batches[shape.manner != IN_TURN], axis=0):
+        made = np.flatnonzero((batches == (caller, manner, p)).all(axis=1))
+        count, each = rows[:, spans["calls"]][:, made], demand[:, shape.callee[made]]
+        size, fraction = count.sum(axis=1), count % 1
+        others = (size**2 - size + (fraction * (1 - fraction)).sum(axis=1)) / (size + EPSILON)
+        others /= 1.0 if manner == PARALLEL and p == hosts[caller] else replicas[:, p]
+        # They only meet if no delay parts them, and on idle cores only those wait that find none free.
+        cpu = (count * each).sum(axis=1)
+        others *= cpu / (cpu + (count * rows[:, spans["delay"]][:, shape.callee[made]]).sum(axis=1) + EPSILON)
+        crowded = np.maximum(others + 1 - np.maximum(cores[:, p], 1.0), 0.0)
+        crowded *= (crowded + 1) / (others + 1)
+        companions[:, p] += flow[:, caller] * cpu / work[:, p] * (crowded + queueing[:, p] * (others - crowded)) / 2
+    return companions
+
+
+def _shares(network: Network, solution: Solution) -> Floats:
+    """By call. The time that is saved is mostly taken off the quick ones, so that a bottleneck still holds back."""
+    shape, parallel = network.shape, network.shape.manner == PARALLEL
+    if not parallel.any():
+        return np.zeros((len(solution.values), len(parallel)))
+    latency, siblings = solution.latency[:, shape.callee], network.callers[:, None] == network.callers
+    times = solution.values[:, network.spans["calls"]] * latency * parallel
+    total = times @ siblings
+    saving = np.maximum(total - moments_of(network, solution).slowest[:, network.callers], 0.0)
+    quickness = np.maximum(1 - np.minimum(times, latency) / (total + EPSILON), 0.0)
+    return np.asarray(np.clip(1 - saving * quickness / ((times * quickness) @ siblings + EPSILON), 0, 1))

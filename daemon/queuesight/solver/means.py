@@ -1,0 +1,54 @@
+"""Means in the steady state, for a model whose calls are all made in turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.model.network import Network, Shape
+from queuesight.solver.equilibrium import solve_rows
+from queuesight.solver.layout import Times
+from queuesight.solver.product_form import refine
+
+SATURATED = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Means in the steady state. Each field has one row for each row of values that was solved, if there were rows.
+
+    Past saturation nothing is steady. Busy cores are then what the load asks for, and latencies are large, finite
+    and still rising, so that an estimator finds its way back.
+    """
+
+    values: Floats  # that were solved
+    measurements: Floats
+    latency: Floats  # by entry; a view of `measurements`
+    thread_wait: Floats  # the part of that before a thread is free
+    cpu_time: Floats  # the part on, or waiting for, the entry's own processor
+    offered: Floats  # by resource: the utilisation that open load asks for, which may pass 1
+    carried: Floats  # by resource: the utilisation under all load
+
+    @property
+    def stable(self) -> bool:
+        return bool(self.offered.max() < SATURATED)
+
+    @property
+    def utilization(self) -> Floats:
+        return np.maximum(self.offered, self.carried)
+
+
+def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
+    rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+    measurements = np.empty((len(rows), network.spans["throughput"].stop))
+    latency = measurements[:, network.spans["latency"]]
+    thread_wait, cpu_time = np.empty(latency.shape), np.empty(latency.shape)
+    by_resource = len(rows), len(network.processors) + len(network.tasks)
+    offered, carried = np.zeros(by_resource), np.zeros(by_resource)
+    solve_rows(shape, rows, measurements, thread_wait, cpu_time, offered, carried)
+    if network.closed_classes > 1:
+        for i, row in enumerate(rows):
+            refine(shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))
+    if values.ndim == 1:
+        return Solution(values, measurements[0], latency[0], thread_wait[0], cpu_time[0], offered[0], carried[0])
+    return Solution(values, measurements, latency, thread_wait, cpu_time, offered, carried)

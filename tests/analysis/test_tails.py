@@ -1,0 +1,64 @@
+"""Percentiles as signals and objectives."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from queuesight.simulator.simulation import simulate
+from tests.support.models import ONE_QUEUE, START, events, guessing, network_of, tier, track
+from tests.support.servers import cli
+
+IN_TURN = tier({"api": {"rate": 20, "demand": 0.01}}, discipline="fcfs")
+
+
+def windows_of(model, changes, *signals):
+    network = network_of(model)
+    schedule = np.array([network.with_values(change) for change in changes])
+    return simulate(network, schedule, 60, 1, log=True).windows(START, ("api.rate", "cpu.busy", *signals))
+
+
+def test_headroom_and_replicas_respect_a_percentile(write_config):
+    path = write_config(IN_TURN, objectives={"api.p95": "100ms"})
+    answer = json.loads(cli("solve", path, "--format", "json", "--load", "4", check=True).stdout)
+    assert answer["headroom"] * 80 == approx(100 - math.log(20) / 0.1, rel=0.005)  # the latency of M/M/1 is exponential
+    assert (answer["replicas"], "api.p95" in answer["model_only"]) == ({"cpu": 2}, True)
+    assert "by the model alone" in cli("solve", path, check=True).stdout
+
+
+def test_what_is_measured_corrects_the_shape():
+    """The service is far more even than its model says."""
+    even = tier({"api": {"rate": 20, "demand": 0.01, "scv": 0.1}})
+    loads = [{"api.rate": 35 + 20 * np.sin(i / 10)} for i in range(200)]
+    bound = np.median([w.values["api.p95"] for w in windows_of(even, [{"api.rate": 70}] * 100, "api.p95")])
+    found = {}
+    for signals in (("api.latency",), ("api.latency", "api.p95")):
+        last = track(ONE_QUEUE, windows_of(even, loads, *signals), 60, objectives={"api.p95": float(bound)})[-1]
+        found[tuple(last.model_only)] = last.headroom * last.measured["api.rate"]
+        assert last.headroom_low < 70 / last.measured["api.rate"] < last.headroom_high
+    assert abs(found[()] - 70) < min(5, abs(found["api.p95",] - 70))
+
+
+@pytest.mark.parametrize("signals", [("api.p95",), ("api.p50", "api.p99")], ids=str)
+def test_a_service_with_percentiles_and_no_mean_is_tracked(signals):
+    model = guessing(ONE_QUEUE, {"api.delay": 0.02})
+    reports = track(ONE_QUEUE, windows_of(model, [{}] * 60 + [{"api.delay": 0.04}] * 20, *signals), 60)
+    assert [p.value for p in reports[59].parameters.values()][:2] == approx([0.01, 0.02], rel=0.15)
+    assert reports[59].predicted[signals[0]] == approx(reports[59].measured[signals[0]], rel=0.2)
+    assert [event.subject for _, event in events(reports, "drift")] == ["api.delay"]
+    assert "api.latency" not in reports[-1].measured
+
+
+def test_percentiles_come_from_a_request_log_and_from_a_column_with_a_unit(write_config, tmp_path):
+    path = write_config(IN_TURN, 60, objectives={"api.p90": "1s"})
+    (log := tmp_path / "log.csv").write_text(
+        cli("simulate", path, "--requests", "--duration", "20m", check=True).stdout
+    )
+    (table := tmp_path / "table.csv").write_text("time,api.rate,api.p90 (ms)\n60,20,28.8\n")
+    for file in (log, table):
+        reports = map(json.loads, cli("replay", path, file, "--format", "jsonl", check=True).stdout.splitlines())
+        assert np.median([r["measured"]["api.p90"] for r in reports if r["measured"]]) == approx(
+            math.log(10) / 80, rel=0.04
+        )

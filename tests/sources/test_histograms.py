@@ -1,0 +1,110 @@
+"""Percentiles from a real Prometheus."""
+
+import json
+import math
+import struct
+import time
+
+import pytest
+from pytest import approx
+from scipy.stats import lognorm
+
+from queuesight.sources.prometheus.buckets import percentile_of
+from tests.support.exporter import history, queue_rates
+from tests.support.models import ONE_QUEUE
+from tests.support.servers import Daemon, Prometheus, WebServer, cli
+
+METRIC, BOUNDS = "http_request_duration_seconds", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, math.inf)
+LATENCY = lognorm(0.7, scale=0.04)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.95, 0.99])
+def test_between_wide_buckets_it_is_far_closer_than_a_straight_line(share):
+    found = percentile_of({bound: 1e4 * LATENCY.cdf(bound) for bound in BOUNDS}, share)
+    assert found == approx(LATENCY.ppf(share), rel=0.06)
+
+
+def test_with_few_requests_it_stays_within_the_bucket():
+    assert 0.1 < percentile_of({0.1: 0, 0.25: 3, math.inf: 3}, 0.95) < 0.25
+    assert 0.1 <= percentile_of({0.1: 2, 0.25: 3, math.inf: 3}, 0.95) <= 0.25
+    assert math.isnan(percentile_of({0.1: 0, math.inf: 0}, 0.95))
+
+
+def measured(path):
+    replay = cli("replay", path, "--from", "5m", "--to", "1m", "--format", "jsonl", check=True)
+    return json.loads(replay.stdout.splitlines()[-1])["measured"]
+
+
+def test_init_writes_the_signals_of_a_histogram_and_check_knows_its_reach(tmp_path, running):
+    rates = queue_rates(20, 0.02, 'job="app"')
+    rates |= {f'{METRIC}_bucket{{job="app",le="{str(b).replace("inf", "+Inf")}"}}': 20 * LATENCY.cdf(b) for b in BOUNDS}
+    prometheus, path = running(Prometheus(tmp_path, history=history(rates))), tmp_path / "queuesight.yaml"
+    path.write_text(text := cli("init", "--prometheus", prometheus.url, check=True).stdout)
+    assert (measured(path)["app.p95"], measured(path)["app.p99"]) == approx(LATENCY.ppf([0.95, 0.99]), rel=0.06)
+    assert cli("check", path).returncode == 0
+    path.write_text(text + "    objectives: {app.p99: 2s}\n")
+    checked = cli("check", path)
+    assert checked.returncode == 1
+    assert "the objective of 2 s is beyond the histogram's highest finite bucket, 1 s" in checked.stdout
+
+
+def test_init_writes_the_signals_of_a_summary(tmp_path, running):
+    quantiles = {
+        f'{METRIC}{{job="app",instance="{i}",quantile="0.9"}}': value for i, value in enumerate((0.07, 0.09, "NaN"))
+    }
+    prometheus = running(Prometheus(tmp_path, history=history(queue_rates(20, 0.02, 'job="app"'), quantiles)))
+    (path := tmp_path / "queuesight.yaml").write_text(cli("init", "--prometheus", prometheus.url, check=True).stdout)
+    assert measured(path)["app.p90"] == approx(0.08)
+
+
+def varint(number):
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
+def message(*fields):
+    """Protocol buffers, in which alone a native histogram is scraped. Each field is its number and its value."""
+    encoded = b""
+    for number, value in fields:
+        if isinstance(value, bytes):
+            encoded += varint(number << 3 | 2) + varint(len(value)) + value
+        elif isinstance(value, float):
+            encoded += varint(number << 3 | 1) + struct.pack("<d", value)
+        else:
+            encoded += varint(number << 3) + varint(value)
+    return encoded
+
+
+def native_histogram(requests):
+    """With schema 2, in which bucket i ends at 2^(i / 4)."""
+
+    def signed(number):
+        return 2 * abs(number) - (number < 0)
+
+    counts = [int(requests * (LATENCY.cdf(2 ** (i / 4)) - LATENCY.cdf(2 ** ((i - 1) / 4)))) for i in range(-40, 1)]
+    deltas = [(13, signed(after - before)) for before, after in zip([0, *counts], counts, strict=False)]
+    span = message((1, signed(-40)), (2, len(counts)))
+    histogram = message((1, sum(counts)), (2, requests * 0.05), (5, signed(2)), (6, 1e-9), (12, span), *deltas)
+    family = message((1, METRIC.encode()), (3, 4), (4, message((7, histogram))))
+    return varint(len(family)) + family
+
+
+def test_a_native_histogram(tmp_path, running):
+    start, kind = (
+        time.time(),
+        "application/vnd.google.protobuf; proto=io.prometheus.client.MetricFamily; encoding=delimited",
+    )
+    app = running(WebServer(lambda *_: (200, native_histogram(5_000 * (time.time() - start)), {"Content-Type": kind})))
+    prometheus = running(Prometheus(tmp_path, {"app": app.port}, features="native-histograms"))
+    rate = f"sum(rate({METRIC}[$window]))"
+    service = {
+        "model": ONE_QUEUE,
+        "signals": {"api.rate": "vector(20)", "api.p95": rate},
+        "objectives": {"api.p95": "5s"},
+    }
+    source = {"type": "prometheus", "url": prometheus.url}
+    daemon = running(
+        Daemon(tmp_path, {"version": 1, "window": 2, "sources": {"p": source}, "services": {"shop": service}})
+    )
+    daemon.wait_for("measured_tail_latency_seconds", lambda found: found == approx(LATENCY.ppf(0.95), rel=0.02))
+    assert (daemon.gauge("tail_latency_objective_seconds", percentile="p95"), daemon.gauge("signal_error")) == (5, None)
+    assert len(daemon.api("services/shop/curve")["percentiles"]["api.p95"]) == 41

@@ -90,7 +90,9 @@ def uncertainty_of(setup: Setup, state: State, values: Floats) -> Uncertainty:
         if subject.endswith(".latency") and alert.cause.endswith(".delay"):
             hidden_cpu[network.slots[alert.cause].owner] = max(alert.change[alert.cause], 0.0)
     curved = bool(expected[network.spans["reference_rate"]].any())
-    return Uncertainty(expected, *normal.fit.uncertainty(network), departure, normal.highest_load, curved, hidden_cpu, setup.seconds)
+    return Uncertainty(
+        expected, *normal.fit.uncertainty(network), departure, normal.highest_load, curved, hidden_cpu, setup.seconds
+    )
 
 
 def _with_drift(network: Network, state: State, values: Floats) -> Floats:

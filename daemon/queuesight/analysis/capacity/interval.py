@@ -59,7 +59,7 @@ def headroom_interval(
     load = float(network.total_load(values))
     distance = max(math.log(factor * load / max(known.highest_load, load)), 0.0)
     unseen = distance * (UNSEEN if known.habits_learned else UNSEEN_WITHOUT_HABITS)
-    variance = gradient @ known.covariance @ gradient + (by_departure / by_load / 2) ** 2 + unseen**2 + LEAST**2
+    variance = gradient @ known.covariance @ gradient + (by_departure / by_load) ** 2 / 2 + unseen**2 + LEAST**2
     variance += (shape_error / by_load) ** 2
     if requests := values[network.spans["rate"]].sum() * known.seconds:  # they came by chance, and maybe in batches
         variance += (1 + 2 * values[network.spans["companions"]].max()) / max(requests, 10.0)

@@ -20,6 +20,7 @@ SIGNATURE_ERROR = 0.12  # the model knows a signature no better than this, relat
 MARGIN = 4.0  # in χ², by which a cause must beat every other to be named
 HANDICAP = {"demand": 0.0, "cost": 1.0}  # in χ²; a release that makes one route dearer is the likeliest cause
 OTHER_HANDICAP = 2.0
+LASTING = 12  # windows
 _GRID = np.array([0.0, 0.05, 0.12, 0.22, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.5, 7.0])  # log(1 + size)
 
 
@@ -69,6 +70,9 @@ def attribute(baseline: Baseline, evidence: Evidence, first: int) -> Finding:
     mean = evidence.mean(first)
     ranked = rank(baseline, mean)
     close = [sized for sized in ranked if sized.misfit < ranked[0].misfit + MARGIN]
+    if len(evidence.times) - first >= LASTING:  # what raises all costs alike seldom lasts, so that is less likely now
+        likely = ranked[0].misfit + MARGIN / 2
+        close = [sized for sized in close if baseline.causes[sized.cause].quantity != "cost" or sized.misfit < likely]
     subject, followed = _name(baseline, mean, close)
     rivals = tuple(baseline.causes[sized.cause].quantity for sized in close)
     return measure(baseline, evidence, first, subject, followed.cause)._replace(rivals=rivals)

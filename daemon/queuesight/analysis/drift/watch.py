@@ -16,7 +16,7 @@ from queuesight.common.events import Event
 MAX_NEW = 4  # causes looked for in one window
 EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
 STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
-UNSURE = 2.5  # standard deviations, below which an alert within the tolerance clears
+UNSURE = 1.5  # standard deviations, below which an alert within the tolerance clears
 GRACE = 6  # windows for which a suspect is kept in mind, if it is lost in the noise
 ENOUGH = 12  # windows, to clear on little evidence
 
@@ -191,10 +191,12 @@ def _is_over(scene: Scene, alert: Alert, finding: Finding, level: Level) -> bool
     tolerance, count = scene.settings.tolerance, len(scene.evidence.times) - finding.first
     if count < min(scene.settings.windows, SPANS[-2]):
         return False
-    crossed = finding.rising != alert.rising
-    near = crossed or level.size < tolerance / 2 or (level.size < tolerance and finding.certainty < UNSURE)
+    if finding.rising == alert.rising and level.size > tolerance / 3 and finding.certainty > 1:
+        # A change that hovers near the tolerance must not flap.
+        return count >= SPANS[-1] and level.size < (tolerance if finding.certainty < UNSURE else tolerance / 2)
     was = level.before * alert.now / alert.before
-    return (near and count >= ENOUGH) or ((near or finding.certainty < 1) and not level.low <= was <= level.high)
+    near = finding.rising != alert.rising or level.size < tolerance
+    return (near and count >= ENOUGH) or not level.low <= was <= level.high
 
 
 def _renamed(scene: Scene, watch: Watch, alert: Alert, finding: Finding) -> Finding | None:

@@ -66,7 +66,7 @@ def kills(marks, folder):
             with daemon:
                 daemon.wait_for("last_window_timestamp_seconds", lambda moment: moment > end, seconds=600)
             rows.append(read_row(home / "state", "shop"))
-    same = (rows[0].state, rows[0].report) == (rows[1].state, rows[1].report)
+    same = len({(row.state, row.memory, row.report) for row in rows}) == 1
     marks.add(
         f"state after {KILLS} kills ({amid} amid tracking)", "identical" if same else "different", "identical", same
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from queuesight.common.window import Window
 from queuesight.simulator.simulation import simulate
 from tests.support.models import ONE_QUEUE, START, events, guessing, network_of, tier, track
 from tests.support.servers import cli
@@ -62,3 +63,26 @@ def test_percentiles_come_from_a_request_log_and_from_a_column_with_a_unit(write
         assert np.median([r["measured"]["api.p90"] for r in reports if r["measured"]]) == approx(
             math.log(10) / 80, rel=0.04
         )
+
+
+def test_a_change_in_what_the_mean_is_taken_from_is_no_drift():
+    even = tier({"api": {"rate": 20, "demand": 0.01, "scv": 0.1}})
+    windows = windows_of(guessing(even, {"api.delay": 0.005}), [{}] * 160, "api.latency", "api.p95")
+    without = ["api.latency"] * 50 + ["api.p95"] * 50 + ["api.latency"] * 60
+    windows = [
+        Window(w.time, {a: v for a, v in w.values.items() if a != gone})
+        for w, gone in zip(windows, without, strict=True)
+    ]
+    reports = track(ONE_QUEUE, windows, 60)
+    assert not events(reports, "drift")
+    assert reports[-1].mpard is not None
+
+
+def test_a_percentile_that_comes_to_a_full_memory_is_learned():
+    windows = windows_of(ONE_QUEUE, [{"api.rate": 3}] * 900, "api.latency", "api.p95")
+    late = [
+        Window(10 * w.time, {a: v for a, v in w.values.items() if a != "api.p95" or i > 800})
+        for i, w in enumerate(windows)
+    ]
+    reports = track(ONE_QUEUE, late, 600, objectives={"api.p95": 1})
+    assert (reports[800].model_only, reports[-1].model_only) == (["api.p95"], [])

@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterable
 
-from queuesight.analysis.screening import LastReadings, imply_means, screen
+from queuesight.analysis.means import choose_bases, implied_means
+from queuesight.analysis.screening import LastReadings, screen
 from queuesight.calibration.problem import Problem
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
@@ -30,9 +31,12 @@ def gather(
         # Rows may be separate experiments, so none is a spike beside the last; only sizes carry over.
         screened = screen(network, window.values, LastReadings(sizes), seconds)
         sizes = {a: v for a, v in screened.last.accepted.items() if a in network.addresses(*SIZES)}
-        screened = imply_means(network, screened, window.values, read(network, screened.signals, network.values).values)
+        bases = choose_bases(network, screened.signals, {}, window.values)
+        implied = implied_means(
+            network, screened.signals, bases, read(network, screened.signals, network.values).values
+        )
         faulty += [window.time] * any(cause != "nan" for cause in screened.rejected.values())
-        kept.append(Window(window.time, sizes | screened.signals))
+        kept.append(Window(window.time, sizes | screened.signals | implied))
         signals |= screened.signals.keys()
     loads = signals.intersection(network.addresses("rate", "users"))
     tracked = parameters_for(frozenset(signals))

@@ -7,7 +7,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
-from queuesight.model.network import DELAY, OPEN, Network
+from queuesight.model.network import DELAY, OPEN, SENT, Network
 
 SATURATED = 0.95  # measured utilisation
 MISCOUNTED = 1.15  # past this, the cores must be more than the model says
@@ -36,8 +36,8 @@ def measured_utilization(network: Network, signals: Mapping[str, float], inputs:
 def spot(
     earlier: Overload, network: Network, signals: Mapping[str, float], inputs: Floats, time: float
 ) -> tuple[Overload, list[Event]]:
-    """Users wait for their turn, so only open load can overload."""
-    if OPEN not in network.shape.load:
+    """Users wait for their turn, so only open load and messages can overload."""
+    if OPEN not in network.shape.load and SENT not in network.shape.manner:
         return earlier, []
     utilization = measured_utilization(network, signals, inputs)
     full = tuple(

@@ -1,12 +1,10 @@
 """Keep bad readings away from the tracker, and say why each was dropped."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from queuesight.analysis.tails import implied_mean
-from queuesight.common.arrays import Floats
 from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, Network
 
 CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
@@ -28,7 +26,6 @@ class Screened(NamedTuple):
     rejected: dict[str, str]  # address -> cause
     last: LastReadings
     load_suspect: bool  # then no measurement of the window can be interpreted
-    implied: tuple[str, ...] = ()  # mean latencies among the signals that were only inferred from percentiles
 
 
 def _fault(network: Network, address: str, value: float, known: Mapping[str, float]) -> str | None:
@@ -95,14 +92,3 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:
     return all(inputs.get(address) == 0 for address in network.addresses("rate", "users"))
-
-
-def imply_means(network: Network, screened: Screened, measured: Collection[str], values: Floats) -> Screened:
-    """Give a mean to each entry that has percentiles, and none among the signals that are ever `measured`."""
-    by_mean: dict[str, dict[str, float]] = {}
-    for address in network.percentiles_among(screened.signals):
-        if (mean := f"{network.slots[address].name}.latency") not in measured:
-            by_mean.setdefault(mean, {})[address] = screened.signals[address]
-    implied = {mean: implied_mean(network, percentiles, values) for mean, percentiles in by_mean.items()}
-    last = LastReadings(screened.last.accepted | implied, screened.last.unconfirmed)
-    return screened._replace(signals=screened.signals | implied, last=last, implied=tuple(implied))

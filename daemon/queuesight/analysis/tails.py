@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
 
 from queuesight.analysis.normal.table import Table
 from queuesight.common import robust
@@ -19,7 +18,6 @@ from queuesight.solver.solution import solve
 LEVEL, SLOPE = 1.0, 0.3  # the priors' standard deviations
 ROW_ERROR = 0.03  # that no averaging removes
 FEWEST_ROWS = 3
-_SHAPES = np.geomspace(1_000, 0.3, 200)  # of gamma distributions, from narrow to wide
 
 
 class Correction(NamedTuple):
@@ -66,19 +64,6 @@ def learn_corrections(network: Network, table: Table, rows: Floats, seconds: flo
             beyond = requests[seen, slot.owner] * (1 - PERCENTILES[slot.quantity])
             corrections[address] = _regress(gaps[seen], shares[seen], np.sqrt(ROW_ERROR**2 + 0.1 / (beyond + 1e-3)))
     return corrections
-
-
-def implied_mean(network: Network, measured: Mapping[str, float], values: Floats) -> float:
-    """From some percentiles of one entry: the mean of the gamma distribution through two, or else as in the model."""
-    shares = {address: PERCENTILES[network.slots[address].quantity] for address in measured}
-    lowest, *others = sorted(shares, key=shares.__getitem__)
-    if not others:
-        solution = solve(network, values)
-        modelled = predict(network, solution, [lowest], {})[0]
-        return float(measured[lowest] * solution.latency[network.slots[lowest].owner] / modelled)
-    higher = min(others, key=lambda address: abs(math.log((1 - shares[address]) / 0.05)))
-    low, high = (gammaincinv(_SHAPES, shares[address]) / _SHAPES for address in (lowest, higher))
-    return float(measured[lowest] / np.interp(measured[higher] / measured[lowest], high / low, low))
 
 
 def _modelled(network: Network, solution: Solution, addresses: Sequence[str]) -> tuple[Floats, Floats]:

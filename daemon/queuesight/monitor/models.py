@@ -64,6 +64,8 @@ def anchor_of(setup: Setup, state: State) -> Anchor | None:
     network, normal, alerts = setup.network, state.memory.normal, state.watch.alerts
     if normal is None or state.settling or not normal.fit.parameters:
         return None
+    if not set(normal.fit.parameters) <= set(state.tracked):  # the normal is yet to be rebuilt
+        return None
     if any(subject.endswith(".cost") and alert.cause != subject for subject, alert in alerts.items()):
         return None
     fit, places = normal.fit, network.places(normal.fit.parameters)

@@ -10,7 +10,6 @@ from queuesight.analysis.normal.history import refit_to
 from queuesight.analysis.overload import Overload
 from queuesight.analysis.recalibration import Schedule
 from queuesight.analysis.screening import LastReadings
-from queuesight.analysis.trust import Trust
 from queuesight.analysis.what_if import Answer, answer, scenario
 from queuesight.calibration.problem import never
 from queuesight.common.arrays import Floats
@@ -78,6 +77,8 @@ class Monitor:
         queried = [address for address, signal in self.service.signals.items() if signal.query]
         # A size that was once reported must not override the new file. If it still is, it comes back.
         kept = set(queried or network.slots).difference(network.addresses(*SIZES))
+        bases = {mean: basis for mean, basis in state.bases.items() if kept.issuperset(basis.signals)}
+        kept |= bases.keys()
         state = replace(
             state,
             last=LastReadings({address: value for address, value in state.last.accepted.items() if address in kept}),
@@ -85,7 +86,7 @@ class Monitor:
             memory=replace(state.memory, history=history),
             watch=replace(state.watch, recent=Recent()),
             overload=Overload(),
-            trust=Trust(),
+            bases=bases,
             sliding=(),
             plans={},
         )

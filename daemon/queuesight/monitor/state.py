@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 from queuesight.analysis.capacity.replicas import ReplicaPlan
 from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.forecast import Forecaster
+from queuesight.analysis.means import Basis
 from queuesight.analysis.normal.history import History
 from queuesight.analysis.normal.normal import Normal
 from queuesight.analysis.overload import Overload
@@ -38,7 +39,7 @@ class State:
     belief: Belief | None = None  # None until there is something to track
     reference_rates: tuple[float, ...] = ()  # by processor: the load at which the belief's demands hold
     last: LastReadings = field(default_factory=LastReadings)
-    implied: tuple[str, ...] = ()  # the mean latencies among those that come from percentiles
+    bases: dict[str, Basis] = field(default_factory=dict)  # of the mean latencies of entries that have percentiles
     overload: Overload = field(default_factory=Overload)
     informative: int = 0  # windows with traffic so far
     sliding: tuple[Window, ...] = ()

@@ -17,8 +17,7 @@ from queuesight.monitor.state import State
 def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]) -> tuple[State, Report]:
     """A recalibration gives up once `expired()` is true."""
     state, screened = filtering.screen(setup, state, window)
-    measured = {address: value for address, value in screened.signals.items() if address not in screened.implied}
-    report = Report(filtering.stamp(state), setup.name, measured=measured, rejected=screened.rejected)
+    report = Report(filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected)
     if state.belief is None:  # no signal so far determines a parameter
         return state, report
     try:
@@ -33,6 +32,7 @@ def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]
 def _loop(
     setup: Setup, state: State, screened: Screened, report: Report, expired: Callable[[], bool]
 ) -> tuple[State, Report]:
+    state, screened = learning.imply_means(setup, state, screened)
     state, overloads = filtering.spot_overload(setup, state, screened)
     state = filtering.follow_load(setup, state)
     state, filtered = filtering.track(setup, state, screened)

@@ -159,7 +159,7 @@ def _name(baseline: Baseline, mean: Mean, close: list[Sized]) -> tuple[str, Size
     if cpu and not waits:
         return f"{network.processors[best.processor]}.cost", close[0]
     followed = ([s for s in waits if causes[s.cause].tracked or not cpu] or close)[0]
-    own = f"{causes[followed.cause].name.rpartition('.')[0]}.latency"
+    own = f"{network.slots[causes[followed.cause].members[0]].name}.latency"
     shown = np.abs(mean.residual) / np.sqrt(mean.covariance.diagonal())
     latencies = {baseline.signals[s]: z for s, z in zip(mean.signals, shown, strict=True)}
     latencies = {signal: z for signal, z in latencies.items() if signal.endswith(".latency")}

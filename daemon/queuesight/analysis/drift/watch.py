@@ -53,7 +53,7 @@ class Watch:
     alerts: dict[str, Alert] = field(default_factory=dict)  # by subject
     suspects: dict[str, Suspect] = field(default_factory=dict)  # by kind
     past: Past = field(default_factory=Past)
-    judged: float = 0.0  # the time of the last window that could be
+    judged: float | None = None  # the time of the last window that could be
 
 
 def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:
@@ -225,11 +225,11 @@ def _can_alert(baseline: Baseline, finding: Finding) -> bool:
 
 def _is_reported(baseline: Baseline, alerts: dict[str, Alert], finding: Finding) -> bool:
     """One cause gets one alert: a tier's cost, or an entry's latency, covers its parts, and they cover it."""
-    owner, processor = finding.subject.rpartition(".")[0], _processor(baseline, finding)
+    owner, processor = _owner(baseline, finding.subject), _processor(baseline, finding)
     for subject, alert in alerts.items():
         pair = finding.subject, subject
         same_tier = _host(baseline, alert.cause) == processor and any(name.endswith(".cost") for name in pair)
-        same_entry = subject.rpartition(".")[0] == owner and any(name.endswith(".latency") for name in pair)
+        same_entry = _owner(baseline, subject) == owner and any(name.endswith(".latency") for name in pair)
         if subject == finding.subject or (alert.rising == finding.rising and (same_tier or same_entry)):
             return True
     return False
@@ -254,6 +254,11 @@ def _raise(scene: Scene, finding: Finding, since: float) -> tuple[Alert, Event]:
         scene.time, "drift", finding.subject, level.before, level.now, since, None, detail, level.low, level.high
     )
     return _alert(baseline, finding, level, since), event
+
+
+def _owner(baseline: Baseline, subject: str) -> str:
+    slot = baseline.network.slots.get(subject)
+    return slot.name if slot else subject.removesuffix(".cost")
 
 
 def _processor(baseline: Baseline, finding: Finding) -> str:

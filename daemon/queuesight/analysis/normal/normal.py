@@ -24,6 +24,7 @@ from queuesight.tracking.noise import Noise
 SPREAD, BACKGROUND_SPREAD = 0.5, 0.08
 GROWTH, MOST_UNFITTED = 0.2, 240  # it is fitted again when the memory has grown by this share, or so many windows
 NEW_LOAD = 1.15  # or holds a load this far above any before
+NEW_PERCENTILE = 48  # or so many windows with a percentile that it lacks
 TOP = 10  # the busiest tenth of the memory says whether the model will hold under more load
 MISFIT = math.log(1.5)
 
@@ -64,6 +65,9 @@ def is_due(normal: Normal, network: Network, history: History) -> bool:
     unfitted = history.windows - normal.windows
     if unfitted <= 0:
         return False
+    uncorrected = set(network.percentiles_among(history.table.columns)) - normal.corrections.keys()
+    if uncorrected and unfitted >= NEW_PERCENTILE:
+        return True
     newest = network.total_load(history.table.take(slice(-1, None)).conditions(network, network.values))[0]
     return unfitted >= min(GROWTH * normal.windows, MOST_UNFITTED) or bool(newest > NEW_LOAD * normal.highest_load)
 

@@ -50,21 +50,10 @@ def stamp(state: State) -> int | float:
 def screen(setup: Setup, state: State, window: Window) -> tuple[State, Screened]:
     """Drop bad readings. A signal that is new may bring more parameters to track."""
     screened = screening.screen(setup.network, window.values, state.last, setup.seconds)
-    if setup.network.percentiles_among(screened.signals):
-        state, screened = _imply_means(setup, state, window, screened)
     signals_changed = screened.last.accepted.keys() != state.last.accepted.keys()
     requests = (state.requests + window.requests)[-MAX_REQUESTS:]
     state = replace(state, time=window.time, last=screened.last, requests=requests)
     return setup.choose_parameters(state) if signals_changed else state, screened
-
-
-def _imply_means(setup: Setup, state: State, window: Window, screened: Screened) -> tuple[State, Screened]:
-    """A mean that has ever been measured is never implied, since the two would differ."""
-    implied = set(state.implied).difference(window.values)
-    measured = {*setup.service.signals, *window.values, *state.last.accepted} - implied
-    values = read(setup.network, screened.signals, tracked_model(setup, state)[1]).values
-    screened = screening.imply_means(setup.network, screened, measured, values)
-    return replace(state, implied=tuple(sorted(implied.union(screened.implied)))), screened
 
 
 def spot_overload(setup: Setup, state: State, screened: Screened) -> tuple[State, list[Event]]:

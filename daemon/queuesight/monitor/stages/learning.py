@@ -3,19 +3,44 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from queuesight.analysis import means
 from queuesight.analysis.drift import evidence
 from queuesight.analysis.drift.causes import Change, apply, causes_of
 from queuesight.analysis.drift.evidence import SPANS, Recent
 from queuesight.analysis.normal import normal as normals
 from queuesight.analysis.normal.fit import Fit
-from queuesight.analysis.normal.history import History, admit, relearn
+from queuesight.analysis.normal.history import LEARNING, History, admit, relearn
+from queuesight.analysis.screening import Screened
 from queuesight.common.events import Event
 from queuesight.model.network import INPUTS, MEASUREMENTS
-from queuesight.monitor.models import traffic
+from queuesight.model.readings import read
+from queuesight.monitor.models import tracked_model, traffic
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.state import Memory, State
 from queuesight.tracking.noise import select
+
+
+def imply_means(setup: Setup, state: State, screened: Screened) -> tuple[State, Screened]:
+    """Add a mean latency where there are only percentiles. One that is now taken otherwise needs a new normal."""
+    network, signals = setup.network, screened.signals
+    if not state.bases and not network.percentiles_among(signals):
+        return state, screened
+    bases = means.choose_bases(network, signals, state.bases, {*setup.service.signals, *state.last.accepted})
+    implied = means.implied_means(
+        network, signals, bases, read(network, signals, tracked_model(setup, state)[1]).values
+    )
+    changed = [mean for mean, basis in state.bases.items() if bases[mean].signals != basis.signals]
+    state = replace(state, bases=bases, last=replace(state.last, accepted=state.last.accepted | implied))
+    return _forget(setup, state, changed) if changed else state, screened._replace(signals=signals | implied)
+
+
+def _forget(setup: Setup, state: State, signals: list[str]) -> State:
+    history = state.memory.history
+    table = history.table.select([column for column in history.table.columns if column not in signals])
+    memory = replace(state.memory, history=relearn(replace(history, table=table)))
+    state = replace(state, memory=memory, watch=replace(state.watch, recent=Recent()))
+    return rebuild(setup, replace(state, settling=setup.service.drift.warm_up)) if memory.normal else state
 
 
 def row_of(setup: Setup, state: State, present: Present, signals: Mapping[str, float]) -> dict[str, float]:
@@ -41,6 +66,8 @@ def remember(
             return state, []
         return rebuild(setup, state), [Event(state.time, "baseline", detail="warm-up is over; the baseline is set")]
 
+    if set(setup.network.percentiles_among(signals)) - {*history.table.columns} and history.learned >= LEARNING:
+        state = replace(state, memory=Memory(relearn(history), normal))  # to make room for a percentile that is new
     was_settling, state = state.settling > 0, _admit_oldest(setup, state)
     if normals.is_due(normal, setup.network, state.memory.history) or (was_settling and not state.settling):
         return _learn(setup, state, state.memory.history, normal.fit), []

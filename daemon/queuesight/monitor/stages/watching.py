@@ -107,6 +107,8 @@ def _with_consequences(
 def _without_traffic(state: State) -> tuple[State, list[Event]]:
     quiet = Event(state.time, "set_aside", since=state.time, detail="a quiet spell, with too few requests to judge")
     state, told = _now_and_then(state, "quiet", quiet)
+    if state.watch.judged is None:
+        return replace(state, watch=replace(state.watch, judged=state.time)), told
     if state.time - state.watch.judged < UNJUDGED or not state.watch.alerts:
         return state, told
     detail = "there has been no traffic to judge by"

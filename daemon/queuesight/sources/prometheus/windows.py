@@ -173,13 +173,14 @@ async def _sample_the_past(client: Client, service: str, schema: Schema, sink: S
         return
     try:
         fetched = await fetch(client, schema, last + 1, last + 1)
-        samples = min(max(FLEET_SAMPLES // max(len(fetched.windows[0][1]), 1), FEWEST_SAMPLES), SAMPLES)
+        living = fetched.windows[0][1].keys() if schema.each else {()}
+        samples = min(max(FLEET_SAMPLES // max(len(living), 1), FEWEST_SAMPLES), SAMPLES)
         stride = math.ceil(SAMPLED / step / samples)
-        while first <= last:
+        while living and first <= last:
             until = min(last, first + stride * _steps(schema, fetched) - 1)
             fetched = await fetch(client, schema, first, until, stride=stride)
             for at, members in fetched.windows:
-                await _deliver(service, members, sink, at)
+                await _deliver(service, {labels: w for labels, w in members.items() if labels in living}, sink, at)
             first = until + 1
     except Unavailable as error:
         if error.cause != "timeout" and not isinstance(error, BadQuery):

@@ -16,6 +16,7 @@ from queuesight.common.events import Event
 MAX_NEW = 4  # causes looked for in one window
 EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
 STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
+SURE_OF_A_WAIT = 5.0  # standard deviations; timeouts give a mean latency a heavier tail than CPU has
 UNSURE = 1.5  # standard deviations, below which an alert within the tolerance clears
 GRACE = 6  # windows for which a suspect is kept in mind, if it is lost in the noise
 ENOUGH = 12  # windows, to clear on little evidence
@@ -107,7 +108,9 @@ def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
             lasted = scene.time - suspect.since + 1.01 * scene.seconds >= suspect.wait.seconds
             if _can_alert(baseline, finding) and finding.rising:
                 recent = recent.mark(course > 0.3)
-            if _can_alert(baseline, finding) and steady and lasted and covered.sum() >= min(settings.windows, ENOUGH):
+            lasted &= bool(covered.sum() >= min(settings.windows, ENOUGH))
+            sure = baseline.causes[finding.sized.cause].quantity != "delay" or finding.certainty > SURE_OF_A_WAIT
+            if _can_alert(baseline, finding) and steady and lasted and sure:
                 alerts[finding.subject], event = _raise(scene, finding, suspect.since)
                 events.append(event)
             else:

@@ -46,7 +46,7 @@ def errors(job):
 
 def run(_, parallel):
     rows = []
-    for constant, aligned in itertools.product((0.2, 0.5, 0.7), (False, True)):
+    for constant, aligned in itertools.product((0.2, 0.5), (False, True)):
         found = np.array(list(parallel(errors, [(constant, aligned, seed) for seed in range(RUNS)])))
         ranges = [f"{column.min():.0f} to {column.max():.0f}" for column in found.T]
         rows.append([f"{constant:.0%} of the mean", "between windows" if aligned else "at any time", *ranges])

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard $(addprefix daemon/queuesight/,model/*.py solver/*.py simulator/*.py common/arrays.py))
 
-.PHONY: demo test lint bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-papers bench-real-tier bench-endurance bench-fleet
+.PHONY: demo test lint bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet
 
 demo: .venv/run .venv/kernels
 	$(BIN)/queuesight demo
@@ -17,7 +17,7 @@ lint: .venv/lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-papers bench-real-tier bench-endurance bench-fleet: .venv/bench .venv/kernels
+bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet: .venv/bench .venv/kernels
 	tests/provide-servers
 	$(BIN)/python -m benchmarks.$(subst -,_,$(@:bench-%=%))
 

@@ -1,11 +1,13 @@
 """`init` against a real Prometheus that holds the metrics of several kinds of deployment."""
 
 import json
+from statistics import fmean
 
 import pytest
 from pytest import approx
 
 from queuesight.config.loading import load_config
+from tests.support.cluster import Route, Store, Workload, one_of_workers, scraped
 from tests.support.exporter import history, queue_rates
 from tests.support.models import DEMANDS, TWO_TIERS
 from tests.support.servers import Prometheus, cli
@@ -63,9 +65,9 @@ def test_routes_process_cpu_and_replicas(initialised):
                 0.02,
             )
     config, text, measured = initialised(rates, step=5)
-    expected = {"root": 40, "a_b_c_id": 20, "r0": 10, "r1": 8, "r2": 6, "other": 12}
+    expected = {"root": 40, "a_b_c_id": 20, "r0": 10, "r1": 8, "r2": 6, "r3_etc": 6, "other": 0}
     assert {e: measured["shop"][f"{e}.rate"] for e in config.services["shop"].network.entries} == approx(expected)
-    assert [measured["shop"][address] for address in ("other.latency", "shop.busy", "shop.replicas")] == approx(
+    assert [measured["shop"][address] for address in ("r3_etc.latency", "shop.busy", "shop.replicas")] == approx(
         [0.02, 0.6, 2]
     )
     assert config.window == 20
@@ -145,3 +147,44 @@ def test_check_names_the_signal_that_would_determine_a_parameter(write_config):
     assert "can't be determined from these signals; add " in lines["query.demand"]
     assert "db.busy" in lines["query.demand"]
     assert "only while the mix of requests varies" in lines["buy.demand"]
+
+
+def test_metric_and_by_override_what_would_be_found(tmp_path, running):
+    rates = {}
+    for team, rate in (("red", 10), ("blue", 30)):
+        rates |= durations("http_request_duration_seconds", f'job="all",instance="{team}",team="{team}"', 1, 0.5)
+        rates |= durations("db_work_seconds", f'job="all",instance="{team}",team="{team}"', rate, 0.02)
+    url = running(Prometheus(tmp_path, history=history(rates))).url
+    text = cli("init", "--prometheus", url, "--metric", "db_work_seconds_count", "--by", "team").stdout
+    assert "red: {rate: 10," in text
+    assert "blue: {rate: 30," in text
+    assert "http_request" not in text
+    for options, error in [
+        (("--metric", "db_wrok_seconds"), "did you mean 'db_work_seconds'"),
+        (("--by", "x"), "team"),
+    ]:
+        result = cli("init", "--prometheus", url, *options)
+        assert result.returncode == 2
+        assert error in result.stderr
+
+
+@pytest.mark.parametrize("mesh", [False, True], ids=["by pod label", "by pod name"])
+def test_a_fleet_has_the_cpu_of_each_member_s_own_container_and_leaves_out_what_it_must(initialise, mesh):
+    store = Store(10)
+    for i in range(23):
+        workload = Workload(f"app{i}", {"/": Route(30 + i, 0.01), "/healthz": Route(1, 1e-5)}, minutes=10)
+        istio = {"reporter": "destination", "destination_workload": f"app{i}", "destination_workload_namespace": "prod"}
+        labels = scraped("kubernetes-pods", "prod", app=f"app{i}") | (istio | {"pod": ""} if mesh else {})
+        metric = ("istio_request_duration_milliseconds", 1000) if mesh else ()
+        store.requests(workload, labels, *metric, spoil=one_of_workers if i == 22 else None)
+        store.container(workload, "prod", f"app{i}", 1 + i % 2)
+        store.container(workload, "prod", "istio-proxy", 4, cores=0.5)
+    found = initialise(store)
+    assert list(found.config.services) == ["fleet"]
+    members = found.windows("fleet", 8)
+    assert members.keys() == {("prod", f"app{i}") for i in range(22)}
+    for (_, name), windows in members.items():
+        mean, i = {a: fmean(w.values[a] for w in windows) for a in windows[-1].values}, int(name[3:])
+        assert mean["fleet.busy"] / mean["fleet.rate"] == approx(0.01, rel=0.05)
+        assert (mean["fleet.replicas"], mean["fleet.quota"]) == (2, 1 + i % 2)
+    assert found.findings("fleet") == []

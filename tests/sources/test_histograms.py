@@ -9,10 +9,11 @@ import pytest
 from pytest import approx
 from scipy.stats import lognorm
 
+from queuesight.config.loading import load_config
 from queuesight.sources.prometheus.buckets import percentile_of
 from tests.support.exporter import history, queue_rates
 from tests.support.models import ONE_QUEUE
-from tests.support.servers import Daemon, Prometheus, WebServer, cli
+from tests.support.servers import Daemon, Prometheus, WebServer, cli, until
 
 METRIC, BOUNDS = "http_request_duration_seconds", (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, math.inf)
 LATENCY = lognorm(0.7, scale=0.04)
@@ -108,3 +109,11 @@ def test_a_native_histogram(tmp_path, running):
     daemon.wait_for("measured_tail_latency_seconds", lambda found: found == approx(LATENCY.ppf(0.95), rel=0.02))
     assert (daemon.gauge("tail_latency_objective_seconds", percentile="p95"), daemon.gauge("signal_error")) == (5, None)
     assert len(daemon.api("services/shop/curve")["percentiles"]["api.p95"]) == 41
+
+    until(lambda: time.time() > start + 8)  # the shortest window that `init` chooses, and its lag
+    (path := tmp_path / "found.yaml").write_text(cli("init", "--prometheus", prometheus.url, check=True).stdout)
+    signals = load_config(path).services["app"].signals
+    found = {q: prometheus.query(signals[f"app.{q}"].query.replace("$window", "2s"))[0][1] for q in ("rate", "latency")}
+    assert found == approx({"rate": 5000, "latency": 0.05}, rel=0.1)
+    assert signals["app.p95"].query == f'sum(rate({METRIC}{{job="app"}}[$window]))'
+    assert cli("check", path).returncode == 0

@@ -7,16 +7,14 @@ from collections.abc import Collection, Mapping, Sequence
 from queuesight.model.network import DELAY, LATENCIES, Network
 from queuesight.tracking.observability import determined, sensitivities, with_implied_means
 
-SLOW = 5.0  # seconds; a mean web latency above this is more often milliseconds
-
 
 def typical(series: Sequence[float]) -> float:
     finite = [value for value in series if math.isfinite(value)]
     return statistics.median(finite) if finite else math.nan
 
 
-def signal_fault(network: Network, address: str, values: Mapping[str, float], modelled: float) -> str | None:
-    """`values` are typical ones of all signals; `modelled` is the latency that the first guesses give, if it is one."""
+def signal_fault(network: Network, address: str, values: Mapping[str, float]) -> str | None:
+    """`values` are typical ones of all signals."""
     (name, quantity, owner, _), value = network.slots[address], values[address]
 
     def size(of: str) -> float:
@@ -28,8 +26,6 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float], mo
         return None if idle else "all NaN: is there no traffic, or a division by zero?"
     if value < 0:
         return "negative"
-    if quantity in LATENCIES and value > max(SLOW if modelled > 0.02 else 1.0, 100 * modelled):
-        return "looks like milliseconds, and seconds are meant; add `scale: 0.001`"
     if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
         return None
     if quantity == "utilization":

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +12,7 @@ from queuesight.common.errors import RunError
 if TYPE_CHECKING:
     from queuesight.config.schema import Config
     from queuesight.monitor.service import Service
+    from queuesight.sources.finding import Finding
     from queuesight.sources.prometheus.windows import Fetched
     from queuesight.sources.records import Schema
     from queuesight.sources.settings import PrometheusSettings
@@ -41,25 +43,22 @@ def check(
         raise RunError(f"{faults} of the signals or sources {'has a fault' if faults == 1 else 'have faults'}")
 
 
-async def _recent(settings: PrometheusSettings, schema: Schema) -> Fetched:
+async def _ask(settings: PrometheusSettings, schema: Schema) -> tuple[Fetched, list[Finding]]:
     import time
 
+    from queuesight.runtime.checkup import examine
     from queuesight.sources.prometheus.client import connect
     from queuesight.sources.prometheus.windows import fetch, lag_of
 
     last = int((time.time() - lag_of(settings, schema.window)) / schema.window)
     async with connect(settings) as client:
-        return await fetch(client, schema, last - RECENT + 1, last)
+        return await fetch(client, schema, last - RECENT + 1, last), await examine(client, schema)
 
 
 def _try_signals(config: Config, name: str) -> int:
     """Returns the number of faults."""
     import asyncio
 
-    from queuesight.analysis.diagnosis import signal_fault, typical
-    from queuesight.analysis.trust import faster_than_calls
-    from queuesight.common.events import amount
-    from queuesight.solver.solution import solve
     from queuesight.sources.prometheus.windows import queries_of
     from queuesight.sources.settings import PrometheusSettings
 
@@ -67,32 +66,35 @@ def _try_signals(config: Config, name: str) -> int:
     if not isinstance(settings, PrometheusSettings) or not queries_of(schema):
         return 0
     try:
-        fetched = asyncio.run(_recent(settings, schema))
+        fetched, findings = asyncio.run(_ask(settings, schema))
     except RunError as error:
         print(f"FAULT: {error}\n")
         return 1
+    faulty = _show_signals(schema, fetched, {finding.signal for finding in findings if finding.fault})
+    for finding in findings:
+        print(f"{'FAULT' if finding.fault else 'Warning'}: {finding.signal}: {finding.message}.\n")
+    return faulty
+
+
+def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> int:
+    from queuesight.analysis.diagnosis import signal_fault, typical
+    from queuesight.analysis.trust import faster_than_calls
+    from queuesight.common.events import amount
+    from queuesight.sources.prometheus.windows import queries_of
+
     windows, network = [window for _, members in fetched.windows for window in members.values()], schema.network
     values = {
         address: typical([w.values[address] for w in windows if address in w.values]) for address in queries_of(schema)
     }
-    unloaded = network.named(solve(network, network.with_load(network.values, 1e-6)).measurements)
     rows = []
     for address, value in values.items():
-        fault = (
-            fetched.faults[address][1]
-            if address in fetched.faults
-            else signal_fault(network, address, values, unloaded.get(f"{network.slots[address].name}.latency", 0))
-        )
-        shown = (
-            "-"
-            if address in fetched.faults
-            else amount(address, value)
-            if value == value
-            else "no traffic"
-            if not fault
-            else "NaN"
-        )
-        rows.append([address, shown, f"FAULT: {fault}" if fault else "ok"])
+        if address in fetched.faults:
+            rows.append([address, "-", f"FAULT: {fetched.faults[address][1]}"])
+        elif fault := signal_fault(network, address, values):
+            rows.append([address, "NaN" if math.isnan(value) else amount(address, value), f"FAULT: {fault}"])
+        else:
+            shown = "no traffic" if math.isnan(value) else amount(address, value)
+            rows.append([address, shown, "see below" if address in found_faulty else "ok"])
     members = len({labels for _, members in fetched.windows for labels in members})
     print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)
     for _, reason in faster_than_calls(network, values, network.values):

@@ -3,201 +3,225 @@
 import asyncio
 import itertools
 import math
-import statistics
-from collections import Counter, defaultdict
-from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from queuesight.common.errors import RunError
+from queuesight.analysis.plausibility import ENOUGH
+from queuesight.common.errors import InputError
 from queuesight.common.settings import format_duration
-from queuesight.discovery.conventions import (
-    CONVENTIONS,
-    CPU_METRICS,
-    ROUTE_LABELS,
-    SERVICE_GRAPH,
-    Convention,
-    Scope,
-    equal,
-    select,
-)
-from queuesight.model.network import PERCENTILES
-from queuesight.sources.prometheus.client import BadQuery, Client, Series
+from queuesight.discovery.calls import Call, find_calls
+from queuesight.discovery.families import Family, find_families, metric_names, with_unit
+from queuesight.discovery.fleets import arranged
+from queuesight.discovery.inventory import CONTAINER_CPU, LATELY, NODE_CPU, Inventory, take_inventory
+from queuesight.discovery.placement import Placement, place
+from queuesight.discovery.remarks import Remarks
+from queuesight.discovery.scope import Scope
+from queuesight.discovery.tier import Service, Tier, look, settle_container
+from queuesight.discovery.units import Target, Unit, units_of
+from queuesight.sources.prometheus.audit import SCRAPES
+from queuesight.sources.prometheus.client import BadQuery, Client
+from queuesight.sources.prometheus.copies import find_copies
+from queuesight.sources.prometheus.counters import Intervals, resets_in_words, restless, sample_intervals
+from queuesight.sources.prometheus.labels import LabelSet, per_target
+from queuesight.sources.prometheus.promql import Selector, among
 
-LARGE_FLEET = 20  # services of one kind; more become one `each`
-SCRAPES = 4  # in a window, so that rate() survives a lost one
 WINDOWS = (5, 10, 20, 30, 60, 120, 240, 300, 600)
+LONGEST_FOR_TRAFFIC = 300  # seconds; a quiet service's window grows no further
+USUAL_INTERVAL = 15.0
 
 
-class Traffic(NamedTuple):
-    rate: float
-    latency: float
+class Wishes(NamedTuple):
+    """What the user says in place of what would be found."""
 
-
-class Found(NamedTuple):
-    source: str
-    query: str
-    value: float  # for a fleet, the median member's
-
-
-@dataclass(frozen=True)
-class Tier:
-    name: str
-    namespace: str
-    scope: Scope
-    members: int
-    route_label: str
-    routes: dict[str, Traffic]  # busiest first; one, named "", where there is no label for them
-    replicas: int
-    cpu: Found | None
-    cores: Found | None
-    bucketed: bool  # its durations are a histogram
-    quantiles: tuple[str, ...]  # or else the percentiles that its summary has
-
-    @property
-    def rate(self) -> float:
-        return sum(traffic.rate for traffic in self.routes.values())
-
-
-class Call(NamedTuple):
-    caller: int  # of the tiers
-    callee: int
-    rate: float
-    query: str
+    metrics: Sequence[str] = ()
+    by: Sequence[str] = ()
 
 
 class Survey(NamedTuple):
-    scrape_interval: float | None
-    window: float
     tiers: list[Tier]
     calls: list[Call]
 
 
-async def survey(client: Client) -> Survey:
-    scopes: dict[tuple[str, str], tuple[Scope, int]] = {}
-    for convention in CONVENTIONS:
-        everything = Scope(convention, each=convention.identity)
-        found = [
-            _identity(convention, series)
-            for series in await client.query(everything.total(everything.series(), "group"))
-        ]
-        fresh = sorted(key for key in found if key not in scopes and key[1] not in ("", "unknown"))
-        if len(fresh) > LARGE_FLEET:
-            each = convention.identity if any(namespace for namespace, _ in fresh) else convention.identity[1:]
-            scopes["", "fleet" if ("", "fleet") not in scopes else convention.metric] = (
-                Scope(convention, each=each),
-                len(fresh),
-            )
-            continue
-        for key in fresh:
-            scopes[key] = (
-                Scope(convention, equal({n: v for n, v in zip(convention.identity, key, strict=True) if v})),
-                1,
-            )
-    if not scopes:
-        raise RunError(
-            f"found no request durations at {client.settings.address}. Looked for recent series of "
-            f"{', '.join(f'{c.metric}_count' for c in CONVENTIONS)}, with a `job` or `destination_workload` label "
-            f"(and would then have used {', '.join(CPU_METRICS)}). For other metrics, start from config/prometheus.yaml"
+class _Read(NamedTuple):
+    """Of one family."""
+
+    targets: list[Target]
+    intervals: Intervals
+    restless: list[LabelSet]
+
+
+async def survey(client: Client, wishes: Wishes, remarks: Remarks, progress: Callable[[str], None]) -> Survey:
+    names = await metric_names(client)
+    progress(f"looking for request durations among {len(names):,} metrics")
+    families = [await with_unit(client, f) for f in await find_families(client, names, wishes.metrics, remarks)]
+    numbers = itertools.count()
+    read = dict(
+        zip(families, await asyncio.gather(*(_read(client, f, numbers, remarks) for f in families)), strict=True)
+    )
+    targets = [target for found in read.values() for target in found.targets]
+    for label in wishes.by:
+        if targets and not any(label in target.labels for target in targets):
+            labels = sorted({name for target in targets for name in target.labels})
+            raise InputError(f"--by: no series of request durations has `{label}`; they have {', '.join(labels)}")
+    units = units_of(targets, wishes.by, remarks)
+    await _note_jobs_without(client, targets, names, remarks)
+
+    progress(f"finding the CPU of {len(units):,} service{'s' * (len(units) != 1)}")
+    inventory = await take_inventory(client, names)
+    services, skipped = await _services(client, units, read, inventory, remarks)
+    groups, done = list(arranged(services, skipped)), itertools.count(1)
+    progress("reading routes and their costs")
+
+    async def close_look(name: str, scope: Scope, members: list[Service]) -> Tier | None:
+        try:
+            return await look(client, name, scope, members, inventory, remarks)
+        except BadQuery as error:
+            remarks.skip(name, f"the server refused a query: {error}")
+            return None
+        finally:
+            if (count := next(done)) % 50 == 0:
+                progress(f"{count:,} of {len(groups):,} done")
+
+    looks = (close_look(name, *group) for name, group in zip(_names(groups), groups, strict=True))
+    tiers = sorted(filter(None, await asyncio.gather(*looks)), key=lambda tier: tier.name)
+    return Survey(tiers, await find_calls(client, tiers, names, max((tier.window for tier in tiers), default=60)))
+
+
+async def _read(client: Client, family: Family, numbers: Iterator[int], remarks: Remarks) -> _Read:
+    def key(labels: LabelSet) -> frozenset[tuple[str, str]]:
+        return frozenset(labels.items())
+
+    async def by_target(query: str) -> dict[frozenset[tuple[str, str]], float]:
+        return {key(labels): value for labels, value in await client.values(per_target("sum", query))}
+
+    try:
+        intervals = await sample_intervals(client, family.series("count"))
+        interval = max(intervals.values(), default=USUAL_INTERVAL)
+        living, lately = await by_target(family.count()), await by_target(family.requests(LATELY))
+        now = await by_target(family.requests(format_duration(math.ceil(SCRAPES * interval))))
+        spent = await by_target(family.time_spent(LATELY))
+        subjects = (*family.convention.names, *family.convention.namespaces, *family.convention.routes)
+        copies = await find_copies(
+            client, family.series("sum"), interval, subjects=subjects, remote=family.convention.remote
+        )
+        falling = await restless(client, family.series("count"), interval)
+    except BadQuery as error:
+        remarks.skip(family.metric, f"the server refused a query: {error}")
+        return _Read([], {}, [])
+    originals, differences = {labels: next(numbers) for labels in living}, dict.fromkeys(living, frozenset[str]())
+    for pair in copies:
+        one, other = map(key, pair)
+        if one in living and other in living:
+            originals[other] = originals[one]
+            differences |= {labels: differences[labels] | pair.labels for labels in (one, other)}
+    targets = []
+    for labels in sorted(living, key=sorted):
+        rate = max(lately.get(labels, 0.0), now.get(labels, 0.0))
+        mean = spent.get(labels, 0.0) / (lately.get(labels) or 1.0)
+        targets.append(Target(family, dict(sorted(labels)), rate, rate * mean, differences[labels], originals[labels]))
+    return _Read(targets, intervals, falling)
+
+
+async def _note_jobs_without(client: Client, targets: list[Target], names: Collection[str], remarks: Remarks) -> None:
+    jobs = (
+        {labels.get("job", "") for labels, _ in await client.values("group by (job) (up)")} if "up" in names else set()
+    )
+    for job in jobs - {target.labels.get("job", "") for target in targets} - {""}:
+        remarks.skip(f"job {job}", "it has no histogram or summary of request durations that is used")
+
+
+async def _services(
+    client: Client, units: list[Unit], read: Mapping[Family, _Read], inventory: Inventory, remarks: Remarks
+) -> tuple[list[Service], list[Service]]:
+    """The services that can be tracked, and those that can't."""
+    of_cpu = {metric: await sample_intervals(client, Selector(metric)) for metric in (CONTAINER_CPU, NODE_CPU)}
+    services, skipped = [], []
+    for unit in units:
+        placement, found = place(unit, inventory), read[unit.family]
+        intervals = _among(
+            found.intervals, {(t.labels.get("job", ""), t.labels.get("namespace", "")) for t in unit.targets}
+        )
+        if cpu := of_cpu.get(_cpu_metric(placement)):
+            namespaces = {"", *(container.namespace for container in placement.containers)}
+            intervals += _among(cpu, [key for key in cpu if key[1] in namespaces])
+        service = Service(unit, placement, _scope(unit, remarks), _window(max(intervals), unit.rate))
+        if falling := [target.labels for target in unit.targets if target.labels in found.restless]:
+            remarks.skip(unit.name, resets_in_words(unit.family.series("count").metric, falling[0]))
+            skipped.append(service)
+        else:
+            services.append(service)
+    skipped += _unclaimed(units, read)
+    return await asyncio.gather(*(settle_container(client, service, inventory) for service in services)), skipped
+
+
+def _among(intervals: Intervals, keys: Collection[tuple[str, str]]) -> list[float]:
+    """What wasn't sampled has more samples than all that was."""
+    usual = min(intervals.values(), default=USUAL_INTERVAL)
+    return [intervals.get(key, usual) for key in keys] or [usual]
+
+
+def _cpu_metric(placement: Placement) -> str:
+    """Where it is not scraped with the requests."""
+    if placement.process:
+        return ""
+    return CONTAINER_CPU if placement.in_pods else NODE_CPU * placement.on_hosts
+
+
+def _unclaimed(units: list[Unit], read: Mapping[Family, _Read]) -> list[Service]:
+    """The series that no service uses, which no fleet may take in either."""
+    used = {id(target) for unit in units for target in unit.targets}
+    rest = {family: tuple(t for t in found.targets if id(t) not in used) for family, found in read.items()}
+    return [
+        Service(Unit("", {}, targets), Placement(), Scope(family), 0) for family, targets in rest.items() if targets
+    ]
+
+
+def _scope(unit: Unit, remarks: Remarks) -> Scope:
+    scope = Scope(unit.family, unit.matchers, copies=unit.family.convention.nested, scale=unit.family.scale or 1.0)
+    if len(unit.originals) == len(unit.targets):
+        return scope
+    labels = {name for target in unit.targets for name in target.copy_labels if len(unit.values(name)) > 1}
+    remarks.warn(
+        unit.name,
+        f"its series are stored more than once, differing in {', '.join(sorted(labels))}; each is counted once",
+    )
+    merged = {frozenset(item for item in target.labels.items() if item[0] not in labels) for target in unit.targets}
+    if len(merged) == len(unit.originals):
+        return Scope(unit.family, unit.matchers, (), (*scope.copies, *sorted(labels)), scope.scale)
+    # Its true replicas differ in the same labels, so the copies have to be named.
+    label = "instance" if "instance" in labels else min(labels)
+    return scope.where(
+        among(label, unit.values(label) - {t.labels.get(label, "") for t in unit.originals}, negated=True)
+    )
+
+
+def _window(interval: float, rate: float) -> float:
+    shortest = next((w for w in WINDOWS if w >= SCRAPES * interval * 0.98), math.ceil(SCRAPES * interval))
+    needed = min(1.5 * ENOUGH / rate, LONGEST_FOR_TRAFFIC) if rate else 0
+    return max(shortest, next(w for w in WINDOWS if w >= needed))
+
+
+def _names(groups: Sequence[tuple[Scope, list[Service]]]) -> list[str]:
+    """A name that several services have is qualified, in all of them, by whatever differs."""
+
+    def plain(scope: Scope, unit: Unit) -> str:
+        if scope.each:
+            return "fleet"
+        name = unit.short_name.partition("@")[0]
+        return f"{unit.identity['job']}-{name}" if unit.family.convention.counter and "job" in unit.identity else name
+
+    def qualifiers(scope: Scope, unit: Unit) -> dict[str, str]:
+        return (
+            {} if scope.each else {**unit.site, "namespace": unit.namespace, **dict(list(unit.identity.items())[:-1])}
         )
 
-    intervals = [
-        gap for gap in await asyncio.gather(*(_scrape_interval(client, scope) for scope, _ in scopes.values())) if gap
-    ]
-    interval = max(intervals, default=None)
-    window = next((w for w in WINDOWS if w >= SCRAPES * (interval or 15) * 0.98), math.ceil(SCRAPES * (interval or 15)))
-    asker = _Asker(client, format_duration(window))
-    tiers = await asyncio.gather(*(_tier(asker, *key, *scope) for key, scope in scopes.items()))
-    return Survey(interval, window, tiers, await _calls(asker, tiers))
-
-
-@dataclass(frozen=True)
-class _Asker:
-    client: Client
-    window: str
-
-    async def ask(self, query: str) -> list[Series]:
-        with suppress(BadQuery):
-            reply = await self.client.query(query.replace("$window", self.window))
-            return [series for series in reply if series.samples and math.isfinite(series.samples[0][1])]
-        return []
-
-    async def first(self, queries: Mapping[str, str]) -> Found | None:
-        for source, query in queries.items():
-            if reply := await self.ask(query):
-                return Found(source, query, statistics.median(series.samples[0][1] for series in reply))
-        return None
-
-
-def _identity(convention: Convention, series: Series) -> tuple[str, str]:
-    return series.labels.get(convention.identity[0], ""), series.labels.get(convention.identity[1], "")
-
-
-async def _scrape_interval(client: Client, scope: Scope) -> float | None:
-    """From the samples of one series, since not every server lists its targets."""
-    for one in await client.query(f"topk(1, {scope.series()})"):
-        labels = {name: value for name, value in one.labels.items() if name.isidentifier() and name != "__name__"}
-        for series in await client.query(scope.series("count", equal(labels)) + "[15m]"):
-            gaps = [after - before for (before, _), (after, _) in itertools.pairwise(series.samples[-20:])]
-            return round(statistics.median(gaps), 1) if gaps else None
-    return None
-
-
-async def _tier(asker: _Asker, namespace: str, name: str, scope: Scope, members: int) -> Tier:
-    workload = {} if scope.each else {"namespace": namespace, "name": name.rpartition("/")[2]}
-    label, routes = await _routes(asker, scope, members)
-    replicas = await asker.first({"": scope.replicas()})
-    cpu, cores = await asker.first(scope.cpu(workload)), await asker.first(scope.cores(workload))
-    bucketed = bool(await asker.ask(f"group({scope.series('bucket')})"))
-    quantiles = (
-        () if bucketed else tuple([p for p, share in PERCENTILES.items() if await asker.ask(scope.quantile(share))])
-    )
-    count = round(replicas.value) if replicas else 1
-    return Tier(name, namespace, scope, members, label, routes, count, cpu, cores, bucketed, quantiles)
-
-
-async def _routes(asker: _Asker, scope: Scope, members: int) -> tuple[str, dict[str, Traffic]]:
-    labels = () if scope.each else ROUTE_LABELS
-    counts, sums = [
-        await asker.ask(f"sum by ({', '.join(labels)}) (rate({scope.series(part)}[$window]))")
-        for part in ("count", "sum")
-    ]
-    label = next((name for name in labels if len({series.labels.get(name) for series in counts}) > 1), "")
-    rates: dict[str, float] = defaultdict(float)
-    seconds: dict[str, float] = defaultdict(float)
-    for totals, reply in ((rates, counts), (seconds, sums)):
-        for series in reply:
-            totals[series.labels.get(label, "")] += series.samples[0][1]
-    busiest = sorted(rates.items(), key=lambda item: (-item[1], item[0])) or [("", 0.0)]
-    return label, {
-        route: Traffic(rate / members, seconds[route] * scope.convention.scale / (rate or 1)) for route, rate in busiest
-    }
-
-
-async def _calls(asker: _Asker, tiers: list[Tier]) -> list[Call]:
-    """By traces, whose names lack the namespace that a job's may start with, or else by Istio."""
-    single = {i: tier for i, tier in enumerate(tiers) if not tier.scope.each}
-    names = Counter(tier.name.rpartition("/")[2] for tier in single.values())
-    by_name = {name: i for i, tier in single.items() if names[name := tier.name.rpartition("/")[2]] == 1}
-    by_workload = {(tier.namespace, tier.name): i for i, tier in single.items()}
-    calls: dict[tuple[int, int], Call] = {}
-
-    istio = CONVENTIONS[-1]
-    ends = ("source_workload_namespace", "source_workload", *istio.identity)
-    for metric, always, labels in (
-        (SERVICE_GRAPH, "", ("client", "server")),
-        (f"{istio.metric}_count", istio.always, ends),
-    ):
-        for series in await asker.ask(f"sum by ({', '.join(labels)}) (rate({select(metric, always)}[$window])) > 0"):
-            values = [series.labels.get(label, "") for label in labels]
-            if metric == SERVICE_GRAPH:
-                caller, callee = (by_name.get(value.rpartition("/")[2]) for value in values)
-            else:
-                caller, callee = (
-                    by_workload.get((values[i], values[i + 1]), by_workload.get(("", values[i + 1]))) for i in (0, 2)
-                )
-            if caller is not None and callee is not None and caller != callee:
-                query = f"sum(rate({select(metric, always, equal(dict(zip(labels, values, strict=True))))}[$window]))"
-                calls.setdefault((caller, callee), Call(caller, callee, series.samples[0][1], query))
-    return sorted(calls.values(), key=lambda call: -call.rate)
+    units = [(scope, services[0].unit) for scope, services in groups]
+    counts, names = Counter(plain(*item) for item in units), []
+    for item in units:
+        name = plain(*item)
+        namesakes = [qualifiers(*other) for other in units if plain(*other) == name] if counts[name] > 1 else []
+        ours = qualifiers(*item)
+        parts = [value for label, value in ours.items() if value and any(o.get(label) != value for o in namesakes)]
+        names.append("-".join([*dict.fromkeys(parts), name]))
+    return names

@@ -6,6 +6,7 @@ from functools import partial
 
 from queuesight.common.errors import InputError
 from queuesight.common.logs import log
+from queuesight.runtime.checkup import keep_examining
 from queuesight.runtime.engine import Engine
 from queuesight.sources.mqtt.subscriber import Subscriber
 from queuesight.sources.prometheus.client import connect
@@ -35,6 +36,7 @@ class Feeds:
         self._schemas = schemas
         health.up_since = {name: health.up_since.get(name) for name in wanted}
         health.faults = {}
+        health.findings = {name: found for name, found in health.findings.items() if name in config.services}
         for name, settings in wanted.items():
             if isinstance(settings, MqttSettings):
                 if name not in kept:
@@ -66,6 +68,8 @@ class Feeds:
         async with connect(settings) as client, asyncio.TaskGroup() as group:
             for service, schema in schemas.items():
                 group.create_task(self._for_ever(name, partial(follow, client, name, service, schema, self.engine)))
+                examining = partial(keep_examining, client, service, schema, self.engine.health)
+                group.create_task(self._for_ever(name, examining))
 
     async def _for_ever(self, source: str, work: Callable[[], Awaitable[None]]) -> None:
         while True:

@@ -3,9 +3,10 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from queuesight.common.logs import log
+from queuesight.sources.finding import Finding
 
 QUIET = 60.0  # seconds before the same message is logged again
 CHATTY = 50  # messages in that time, of all kinds together
@@ -17,6 +18,7 @@ class Health:
         self.last_error: dict[str, str] = {}
         self.errors: Counter[tuple[str, str]] = Counter()  # by source and cause
         self.faults: dict[str, Mapping[str, tuple[str, str]]] = {}  # by service and signal: cause and message
+        self.findings: dict[str, Sequence[Finding]] = {}  # by service
         self._failed_at: dict[str, float] = {}  # when a query of each service last did
         self._said: dict[str, float] = {}
 
@@ -39,6 +41,16 @@ class Health:
         self.faults[service] = faults
         if any(cause != "no_series" for cause, _ in faults.values()):
             self._failed_at[service] = time.monotonic()
+
+    def found(self, service: str, findings: Sequence[Finding]) -> None:
+        before, now = (
+            {(f.signal, f.cause): f for f in listed} for listed in (self.findings.get(service, ()), findings)
+        )
+        for signal, cause in now.keys() - before.keys():
+            log.warning("finding", service=service, signal=signal, cause=cause, message=now[signal, cause].message)
+        for signal, cause in before.keys() - now.keys():
+            log.info("finding_cleared", service=service, signal=signal, cause=cause)
+        self.findings[service] = list(now.values())
 
     def answered_for(self, service: str) -> float:
         return time.monotonic() - self._failed_at.get(service, -math.inf)

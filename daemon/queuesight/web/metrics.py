@@ -71,6 +71,7 @@ SERVICE_FAMILIES = {
     "recalibrations_total": Family(("outcome",), "Recalibrations, by what became of them."),
     "bad_readings_total": Family(("cause",), "Readings that were dropped."),
     "signal_error": Family(("signal", "cause"), "1 for a signal whose query now fails."),
+    "data_finding": Family(("signal", "cause", "severity"), "1 for something wrong with the data behind a signal."),
     "members_refused_total": Family((), "Windows of fleet members that there was no room for."),
 }
 DAEMON_FAMILIES = {
@@ -121,8 +122,8 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
         if address in slots:
             name, quantity = slots[address][:2]
             if quantity == "calls":
-                family, _, target = address.removeprefix(f"{name}.").partition(".")
-                yield family, (name, target), parameter.value
+                family = "sends" if address.startswith(f"{name}.sends.") else "calls"
+                yield family, (name, service.network.callee_of(address)), parameter.value
             else:
                 yield _PARAMETERS[quantity], (name,), parameter.value
             yield "parameter_relative_error", (address,), parameter.relative_error
@@ -193,6 +194,9 @@ class Exposition:
         for service, faults in list(engine.health.faults.items()):
             failing = (("signal_error", (signal, cause), 1) for signal, (cause, _) in faults.items())
             texts["signal_error"] += _lines(failing, _pairs(("service",), (service,))).values()
+        for service, findings in list(engine.health.findings.items()):
+            found = (("data_finding", (f.signal, f.cause, f.severity), 1) for f in findings)
+            texts["data_finding"] += _lines(found, _pairs(("service",), (service,))).values()
         for service, count in list(engine.refused.items()):
             texts["members_refused_total"] += _lines(
                 iter([("members_refused_total", (), count)]), _pairs(("service",), (service,))

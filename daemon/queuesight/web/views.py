@@ -60,6 +60,7 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
         "window": monitor.window,
         "warm_up": {"windows": monitor.state.informative, "needed": monitor.service.drift.warm_up},
         "signal_errors": {address: message for address, (_, message) in faults.items()},
+        "findings": engine.health.findings.get(member.service, []),
         "objectives": monitor.service.objectives,
         "baseline_headroom": before,
         "model": _structure(network, values),

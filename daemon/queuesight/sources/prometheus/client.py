@@ -5,11 +5,11 @@ import base64
 import json
 import math
 import re
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-from urllib.parse import unquote
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import unquote, urlencode
 
 import aiohttp
 
@@ -17,7 +17,10 @@ from queuesight.common.errors import InputError, RunError
 from queuesight.sources.settings import PrometheusSettings
 
 MAX_REPLY = 64 << 20  # bytes
+MAX_URL = 4_000  # characters; a longer query is posted, since proxies refuse long URLs
 CONNECTIONS = 8
+
+T = TypeVar("T")
 
 
 class Unavailable(RunError):
@@ -37,10 +40,10 @@ class Series(NamedTuple):
     samples: list[tuple[float, float]]
     native: bool = False  # one bound of a native histogram
 
-
-def literal(text: str) -> str:
-    """`text` as a PromQL string."""
-    return json.dumps(text, ensure_ascii=False)
+    @property
+    def is_total(self) -> bool:
+        """It is an ordinary series, or the count of a native histogram."""
+        return not self.native or self.labels["le"] == "inf"
 
 
 @dataclass(frozen=True)
@@ -51,12 +54,26 @@ class Client:
     parsing: asyncio.Lock  # several threads at it would finish no sooner, and keep the GIL from the event loop
 
     async def query(self, expression: str, time: float | None = None) -> list[Series]:
-        return await self._ask("query", {"query": expression} | ({} if time is None else {"time": f"{time:.3f}"}))
+        moment = {} if time is None else {"time": f"{time:.3f}"}
+        return await self._ask("query", {"query": expression} | moment, _series)
+
+    async def values(self, expression: str) -> list[tuple[dict[str, str], float]]:
+        """The labels and the present value of each series that has a finite one."""
+        found = []
+        for series in await self.query(expression):
+            if series.is_total and series.samples and math.isfinite(value := series.samples[0][1]):
+                labels = {name: text for name, text in series.labels.items() if not (series.native and name == "le")}
+                found.append((labels, value))
+        return found
+
+    async def metric_names(self, start: float, end: float) -> list[str]:
+        times = {"start": f"{start:.0f}", "end": f"{end:.0f}"}
+        return await self._ask("label/__name__/values", times, lambda names: [str(name) for name in names or ()])
 
     async def query_range(self, expression: str, start: float, end: float, step: float) -> list[Series]:
         # The server truncates the step to milliseconds, so each time is given a little over.
         times = {"start": f"{start:.3f}", "end": f"{end + 0.001:.3f}", "step": f"{step + 0.0001:.4f}"}
-        return await self._ask("query_range", {"query": expression} | times)
+        return await self._ask("query_range", {"query": expression} | times, _series)
 
     def _headers(self) -> dict[str, str]:
         headers = {name: value.get_secret_value() for name, value in self.settings.headers.items()}
@@ -76,7 +93,7 @@ class Client:
         }
         return sorted((part for part in parts if len(part) > 3), key=len, reverse=True)
 
-    async def _ask(self, route: str, parameters: dict[str, str]) -> list[Series]:
+    async def _ask(self, route: str, parameters: dict[str, str], read: Callable[[Any], T]) -> T:
         address = self.settings.address
         try:
             headers = self._headers()
@@ -84,11 +101,15 @@ class Client:
         except InputError as error:
             raise Unavailable("credentials", str(error)) from None
         url = f"{address}/api/v1/{route}" + (f"?{self.settings.parts.query}" if self.settings.parts.query else "")
+        long = len(urlencode(parameters)) > MAX_URL
+        sent: dict[str, Any] = {"data" if long else "params": parameters}
         try:
             # A redirect would take the custom headers to another host.
             async with (
                 self.turns,
-                self.session.get(url, params=parameters, headers=headers, allow_redirects=False) as reply,
+                self.session.request(
+                    "POST" if long else "GET", url, headers=headers, allow_redirects=False, **sent
+                ) as reply,
             ):
                 body = bytearray()
                 async for chunk in reply.content.iter_chunked(1 << 16):
@@ -105,10 +126,10 @@ class Client:
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
         async with self.parsing:
-            return await asyncio.to_thread(_parse, address, reply.status, body, secrets)
+            return await asyncio.to_thread(_parse, address, reply.status, body, secrets, read)
 
 
-def _parse(address: str, status: int, body: bytearray, secrets: list[str]) -> list[Series]:
+def _parse(address: str, status: int, body: bytearray, secrets: list[str], read: Callable[[Any], T]) -> T:
     def scrubbed(text: object) -> str:
         """A proxy may echo the request."""
         text = str(text)
@@ -133,7 +154,7 @@ def _parse(address: str, status: int, body: bytearray, secrets: list[str]) -> li
         # Prometheus also puts advice on a query among its warnings. Any other means that data is missing.
         if warnings := [warning for warning in reply.get("warnings") or () if not warning.startswith("PromQL ")]:
             raise BadQuery("partial", f"the reply is partial: {scrubbed(warnings[0])}")
-        return _series(reply["data"])
+        return read(reply["data"])
     except (AttributeError, KeyError, TypeError, ValueError):
         what = "a web page, perhaps to log in" if body.lstrip()[:1] == b"<" else "not a whole Prometheus reply"
         raise Unavailable("reply", f"what {address} sent is {what}") from None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from queuesight.common.logs import log
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Window
+from queuesight.model.network import LATENCIES
 from queuesight.sources.prometheus.buckets import from_buckets
 from queuesight.sources.prometheus.client import BadQuery, Client, Series, Unavailable
 from queuesight.sources.records import Schema
@@ -68,7 +69,7 @@ def _assemble(
     step = round(schema.window, 3)
     table: list[dict[Labels, dict[str, float]]] = [{} for _ in numbers]
     for address, reply in answered.items():
-        if not reply:
+        if not reply and not _awaits_requests(schema, address, answered):
             faults[address] = ("no_series", "the query returns no series")
         if address in schema.percentiles and any("le" in series.labels for series in reply):
             reply, fault = from_buckets(schema, address, reply)
@@ -100,6 +101,13 @@ def _assemble(
         ],
         faults,
     )
+
+
+def _awaits_requests(schema: Schema, address: str, answered: Mapping[str, list[Series]]) -> bool:
+    """A route that has had no request has no series of durations yet."""
+    name, quantity = schema.network.slots[address][:2]
+    rates = answered.get(f"{name}.rate") or answered.get(f"{name}.throughput") or []
+    return quantity in LATENCIES and {value for series in rates for _, value in series.samples} == {0}
 
 
 def _several(reply: list[Series], each: tuple[str, ...]) -> str:

@@ -27,7 +27,7 @@ function lead(service) {
     service.headroom_low !== null && html("p", { class: "soft", id: "room" }, room(service)),
     Object.values(report?.drift_evidence ?? {}).map((sentence) => html("p", { class: "soft evidence" }, sentence)),
     service.reason && html("p", { class: "problem", id: "reason" }, service.reason),
-    [...Object.entries(service.signal_errors), ...dropped].map(([address, message]) => html("p", { class: "problem" }, `${address}: ${message}`)),
+    [...Object.entries(service.signal_errors), ...service.findings.map(({ signal, message }) => [signal, message]), ...dropped].map(([address, message]) => html("p", { class: "problem" }, `${address}: ${message}`)),
   ];
 }
 

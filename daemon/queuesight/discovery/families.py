@@ -1,0 +1,175 @@
+"""Which of a server's metrics are the durations of requests that a service answers, by their names and labels."""
+
+import asyncio
+import re
+import time
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from queuesight.common.errors import InputError, unknown
+from queuesight.discovery.conventions import CONVENTIONS, Convention
+from queuesight.discovery.remarks import Remarks
+from queuesight.sources.prometheus.client import Client
+from queuesight.sources.prometheus.labels import METHOD, STATUS
+from queuesight.sources.prometheus.promql import Selector, aggregate
+
+UNITS = {"seconds": 1.0, "secs": 1.0, "sec": 1.0, "s": 1.0, "milliseconds": 1e-3, "millis": 1e-3, "ms": 1e-3}
+UNITS |= {"msec": 1e-3, "microseconds": 1e-6, "micros": 1e-6, "us": 1e-6, "nanoseconds": 1e-9, "ns": 1e-9}
+_TIME = {"duration", "durations", "latency", "latencies", "time", "timing", "timer", "elapsed", *UNITS}
+_REQUEST = {
+    "request",
+    "requests",
+    "req",
+    "rq",
+    "http",
+    "rpc",
+    "grpc",
+    "response",
+    "handler",
+    "route",
+    "endpoint",
+    "api",
+}
+_NOT_SERVED = {
+    "it times a client's calls": "client clients outgoing outbound upstream egress external dependency requester",
+    "it times a database, cache or broker": "db database sql jdbc orm redis mongo mongodb postgres pg mysql cache "
+    "elasticsearch kafka rabbitmq s3 dynamodb hikaricp",
+    "it times only a part of a request": "active connect connection connections queue wait header ttfb cpu render "
+    "dns tls handshake",
+}
+_CLIENT_LABELS = ("client_name", "clientName", "peer_service", "net_peer_name", "db_system", "db_system_name")
+_PLATFORM = re.compile(
+    r"(prometheus|alertmanager|grafana|thanos|cortex|loki|tempo|vm|otelcol|pushgateway|apiserver|etcd|kubelet|coredns"
+    r"|scheduler|authentication|authorization|controller_runtime|metrics_server|certmanager|argocd|queuesight)_"
+)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A histogram or summary of durations, and how to read it."""
+
+    convention: Convention
+    kind: str  # histogram, native histogram, summary, or gauges
+
+    @property
+    def metric(self) -> str:
+        return self.convention.metric
+
+    @property
+    def scale(self) -> float | None:
+        """To seconds, if the name or the convention tells."""
+        named = [UNITS[word] for word in self.metric.lower().split("_") if word in UNITS]
+        return self.convention.scale or (named[-1] if named else None)
+
+    def series(self, part: str, *matchers: str) -> Selector:
+        """`part` is count, sum or bucket."""
+        whole = {"native histogram": self.metric, "gauges": self.convention.counter}
+        return Selector(whole.get(self.kind, f"{self.metric}_{part}"), self.convention.always).where(*matchers)
+
+    def count(self, *matchers: str) -> str:
+        series = self.series("count", *matchers)
+        return f"histogram_count({series})" if self.kind == "native histogram" else str(series)
+
+    def requests(self, span: str, *matchers: str) -> str:
+        """A second, for each series."""
+        rate = f"rate({self.series('count', *matchers)}[{span}])"
+        return f"histogram_count({rate})" if self.kind == "native histogram" else rate
+
+    def time_spent(self, span: str, *matchers: str) -> str:
+        """In requests each second, for each series, and in the family's own unit."""
+        rate = f"rate({self.series('sum', *matchers)}[{span}])"
+        if self.kind == "gauges":
+            return f"{rate} * ({' + '.join(str(Selector(g).where(*matchers)) for g in self.convention.gauges)})"
+        return f"histogram_sum({rate})" if self.kind == "native histogram" else rate
+
+
+async def metric_names(client: Client) -> set[str]:
+    return set(await client.metric_names(time.time() - 900, time.time()))
+
+
+async def find_families(client: Client, names: set[str], wanted: Sequence[str], remarks: Remarks) -> list[Family]:
+    """Best first. Those in `wanted`, if any are, with no questions asked."""
+    durations = {name.removesuffix("_sum") for name in names if name.endswith("_sum")}
+    durations = {name for name in durations if f"{name}_count" in names}
+    if wanted:
+        return [family for name in wanted for family in await _named(client, name, names, durations)]
+    known = [convention for convention in CONVENTIONS if convention.metric in names | durations]
+    found = [family for convention in known if (family := await _read(client, convention, names))]
+    bare = {name for name in names if _words(name) & _REQUEST and name.rpartition("_")[2] in _TIME}
+    others = sorted(name for name in (durations | bare) - {c.metric for c in known} if _words(name) & _TIME)
+    siblings = tuple(family.convention.siblings for family in found if family.convention.siblings)
+
+    async def consider(name: str) -> Family | None:
+        family = await _read(client, Convention("", name), names)
+        reason = family and await _why_not(client, family, siblings)
+        if reason:
+            remarks.skip(name, reason)
+        return None if reason else family
+
+    found += filter(None, await asyncio.gather(*map(consider, others)))
+    applications = [family for family in found if not _PLATFORM.match(family.metric)]
+    for family in found if applications else ():
+        if family not in applications:
+            remarks.skip(family.metric, "it belongs to the monitoring stack or the control plane")
+    return applications or found
+
+
+def _words(name: str) -> set[str]:
+    return set(name.lower().split("_"))
+
+
+async def _named(client: Client, name: str, names: set[str], durations: Collection[str]) -> list[Family]:
+    stem = name if name in durations else re.sub(r"_(count|sum|bucket)$", "", name)
+    conventions = [convention for convention in CONVENTIONS if convention.metric == stem] or [Convention("", stem)]
+    families = [family for convention in conventions if (family := await _read(client, convention, names))]
+    if not families:
+        raise InputError(f"--metric: {unknown('histogram or summary', name, sorted(durations))}")
+    return families
+
+
+async def _read(client: Client, convention: Convention, names: set[str]) -> Family | None:
+    metric = convention.metric
+    if convention.counter:
+        gauges = tuple(gauge for gauge in convention.gauges if gauge in names)
+        return Family(convention._replace(gauges=gauges), "gauges") if convention.counter in names else None
+    if {f"{metric}_sum", f"{metric}_count"} <= names:
+        return Family(convention, "histogram" if f"{metric}_bucket" in names else "summary")
+    native = metric in names and any(series.native for series in await client.query(f"sum({metric})"))
+    return Family(convention, "native histogram") if native else None
+
+
+async def _why_not(client: Client, family: Family, siblings: tuple[str, ...]) -> str | None:
+    first, *words = family.metric.lower().split("_")
+    if family.metric.startswith(siblings):
+        return "another metric of the same proxy is used"
+    # A first word may only be the application's name, as in cache_service_http_request_duration_seconds.
+    telling = {*words, first} if not words or words[0] in _REQUEST | _TIME or not _REQUEST & {*words} else {*words}
+    for reason, signs in _NOT_SERVED.items():
+        if telling & {*signs.split()} and not ("server" in words and words.index("server") >= len(words) - 3):
+            return reason
+    seen = [labels for labels, _ in await client.values(f"topk(20, {family.count()})")]
+    labels = {name for series in seen for name in series}
+    if labels & {*_CLIENT_LABELS}:
+        return "it times a client's calls"
+    paths = any(value.startswith("/") for series in seen for name, value in series.items() if name != "metrics_path")
+    if _words(family.metric) & _REQUEST or paths or (labels & {*METHOD} and labels & {*STATUS}):
+        return None
+    return "neither its name nor its labels speak of requests"
+
+
+async def with_unit(client: Client, family: Family) -> Family:
+    """Where the name has no unit, the buckets may tell: nobody's requests take from 1 to 1,000 seconds."""
+    if family.scale or family.kind != "histogram":
+        return family
+    bounds = await bounds_of(client, family)
+    scale = 1e-3 if bounds and bounds[-1] >= 500 and bounds[0] >= 0.1 else None
+    return replace(family, convention=family.convention._replace(scale=scale))
+
+
+async def bounds_of(client: Client, family: Family, *matchers: str) -> list[float]:
+    """The finite bounds of its buckets above zero, in order."""
+    if family.kind != "histogram":
+        return []
+    reply = await client.values(aggregate("group", ["le"], family.series("bucket", *matchers)))
+    written = (labels.get("le", "") for labels, _ in reply)
+    return sorted(float(text) for text in written if re.fullmatch(r"[\d.]+(e[-+]?\d+)?", text) and float(text) > 0)

@@ -1,0 +1,116 @@
+"""Look behind a service's queries, at the series that they read."""
+
+import math
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from queuesight.common.settings import format_duration
+from queuesight.sources.finding import Finding
+from queuesight.sources.prometheus.client import BadQuery, Client
+from queuesight.sources.prometheus.copies import Copy, find_copies
+from queuesight.sources.prometheus.counters import resets_in_words, restless, sample_intervals
+from queuesight.sources.prometheus.labels import SIDECARS
+from queuesight.sources.prometheus.promql import Selector, among, narrowed, selectors_in
+from queuesight.sources.prometheus.windows import queries_of
+from queuesight.sources.records import Schema
+
+SCRAPES = 4  # in a window, so that rate() survives a lost one
+MATTERS = 0.1  # series that change a signal by less than this share are let be
+
+
+class _Use(NamedTuple):
+    signal: str
+    query: str
+    selector: Selector
+    counter: bool  # its rate is taken
+
+
+async def audit(client: Client, schema: Schema) -> list[Finding]:
+    """Each cause once for a metric, at the first signal that shows it. A query that fails is reported elsewhere."""
+    uses: dict[Selector, _Use] = {}
+    steady = replace(schema, window=10 * schema.window)  # or chance would pass for an effect
+    for signal, query in sorted(queries_of(steady).items(), key=lambda item: item[0].endswith(".latency")):
+        for selector, counter in selectors_in(query).items():
+            if signal not in schema.percentiles and not selector.metric.endswith("_sum"):
+                uses.setdefault(selector, _Use(signal, query, selector, counter))
+    found: dict[tuple[str, str], Finding] = {}
+    for use in uses.values():
+        with suppress(BadQuery):
+            async for finding in _findings(client, schema, use):
+                found.setdefault((finding.cause, use.selector.metric), finding)
+    return list(found.values())
+
+
+async def _findings(client: Client, schema: Schema, use: _Use) -> AsyncIterator[Finding]:
+    selector, interval = use.selector, schema.window / SCRAPES
+    if use.counter:
+        interval = max((await sample_intervals(client, selector)).values(), default=interval)
+        follows_window = "$window" in (schema.signals[use.signal].query or "")
+        if follows_window and schema.window < 2.9 * interval:
+            yield _short_window(use, schema.window, interval)
+        for target in (await restless(client, selector, interval))[:1]:
+            yield Finding(use.signal, "resets", resets_in_words(selector.metric, target))
+
+    copies = await _copies(client, use, interval)
+    of_containers = selector.metric.startswith(("container_", "kube_pod_container_"))
+    for labels in {copy.labels for copy in copies if not (of_containers and "container" in copy.labels)}:
+        some = [copy for copy in copies if copy.labels == labels]
+        if (matcher := _leaving_out(some)) and await _inflates(client, use, matcher):
+            names = ", ".join(sorted(labels))
+            remedy = f"put max without ({names}) (…) inside the sum, or store one copy only"
+            yield Finding(
+                use.signal, "duplicates", f"{selector.metric} has duplicates that differ in {names}; {remedy}"
+            )
+    if of_containers:
+        async for finding in _of_containers(client, use):
+            yield finding
+
+
+def _short_window(use: _Use, window: float, interval: float) -> Finding:
+    fault = window < 1.9 * interval
+    effect = "rate() often has too few samples" if fault else "one lost scrape loses a window"
+    message = (
+        f"the window of {format_duration(window)} is too short for {use.selector.metric}, whose scrape interval is "
+        f"{interval:g}s, so {effect}; set `window: {format_duration(math.ceil(SCRAPES * interval))}`"
+    )
+    return Finding(use.signal, "short_window", message, fault)
+
+
+async def _copies(client: Client, use: _Use, interval: float) -> list[Copy]:
+    """A sum of durations tells copies from equal shares better than their count does."""
+    selector = use.selector
+    if not selector.metric.endswith("_count"):
+        return await find_copies(client, selector, interval, counter=use.counter)
+    return await find_copies(client, selector._replace(metric=selector.metric.removesuffix("count") + "sum"), interval)
+
+
+def _leaving_out(copies: list[Copy]) -> str:
+    """A matcher that passes the originals and drops their copies, if one label can do that."""
+    for name in sorted(copies[0].labels):
+        values = {pair.copy.get(name, "") for pair in copies} - {pair.original.get(name, "") for pair in copies}
+        if values:
+            return among(name, values, negated=True)
+    return ""
+
+
+async def _inflates(client: Client, use: _Use, matcher: str) -> bool:
+    """Is the signal higher for the series that `matcher` would drop? However the query is written, that shows."""
+    fewer = narrowed(use.query, use.selector, matcher)
+    ratios = [ratio for _, ratio in await client.values(f"({use.query}) / ({fewer})")]
+    return max(ratios, default=1.0) > 1 + MATTERS
+
+
+async def _of_containers(client: Client, use: _Use) -> AsyncIterator[Finding]:
+    metric = use.selector.metric
+    names = {labels.get("container", "") for labels, _ in await client.values(f"group by (container) ({use.selector})")}
+    if len(names) < 2:
+        return
+    if "" in names and await _inflates(client, use, 'container!=""'):
+        message = f'{metric} has each pod as well as its containers, and both are counted; add container!=""'
+        yield Finding(use.signal, "duplicates", message)
+    sidecars = among("container", filter(SIDECARS.fullmatch, names), negated=True)
+    if sidecars and await _inflates(client, use, sidecars):
+        message = f"{metric} includes a sidecar, which can't do the application's work; add {sidecars}"
+        yield Finding(use.signal, "sidecar", message, fault=False)

@@ -1,0 +1,86 @@
+"""Writing PromQL, and finding the selectors in a query that somebody else wrote."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+_STRING = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | `[^`]*` """
+_TOKEN = re.compile(
+    rf"""{_STRING} | \#.* | \[[^\]]*\] | [\d.][\w.]*
+    | (?:by|without|on|ignoring|group_left|group_right) \s* \([^)]*\)
+    | (?P<metric>[a-zA-Z_:][\w:]*) (?P<call>\s*(?=\(|by\b|without\b))?
+      (?: \s* \{{ (?P<matchers>(?:{_STRING}|[^}}"'`])*) \}} )?""",
+    re.VERBOSE,
+)
+_KEYWORDS = {"and", "or", "unless", "bool", "offset", "atan2", "group_left", "group_right", "inf", "nan"}
+_RATE = re.compile(r"\b(i?rate|increase)\s*\(\s*$")
+
+
+class Selector(NamedTuple):
+    metric: str
+    matchers: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.metric}{{{','.join(self.matchers)}}}" if self.matchers else self.metric
+
+    def where(self, *matchers: str) -> "Selector":
+        return Selector(self.metric, (*self.matchers, *filter(None, matchers)))
+
+
+def literal(text: str) -> str:
+    """`text` as a PromQL string."""
+    return json.dumps(text, ensure_ascii=False)
+
+
+def escaped(text: str) -> str:
+    """`text` as a regular expression that matches only itself."""
+    return "".join(f"\\{character}" if character in r"\.+*?()|[]{}^$" else character for character in text)
+
+
+def equal(labels: Mapping[str, str]) -> list[str]:
+    return [f"{name}={literal(value)}" for name, value in labels.items() if name.isidentifier() and name != "__name__"]
+
+
+def among(label: str, values: Iterable[str], *, negated: bool = False) -> str:
+    """A matcher for these values, or for all others. With no values, none is needed to leave them out."""
+    distinct = sorted(set(values))
+    if len(distinct) == 1:
+        return f"{label}{'!=' if negated else '='}{literal(distinct[0])}"
+    if negated and not distinct:
+        return ""
+    return f"{label}{'!~' if negated else '=~'}{literal('|'.join(map(escaped, distinct)))}"
+
+
+def aggregate(operator: str, by: Iterable[str], inner: object) -> str:
+    labels = ", ".join(dict.fromkeys(by))
+    return f"{operator} by ({labels}) ({inner})" if labels else f"{operator}({inner})"
+
+
+def relabelled(inner: object, label: str, source: str, pattern: str = "(.*)") -> str:
+    """`inner`, with `label` taken from the first group of `pattern` in `source`."""
+    if (label, pattern) == (source, "(.*)"):
+        return str(inner)
+    return f'label_replace({inner}, "{label}", "$1", "{source}", {literal(pattern)})'
+
+
+def _selectors(query: str) -> Iterator[tuple[re.Match[str], Selector]]:
+    for token in _TOKEN.finditer(query):
+        if token["metric"] and token["call"] is None and token["metric"].lower() not in _KEYWORDS:
+            yield token, Selector(token["metric"]).where((token["matchers"] or "").strip().rstrip(","))
+
+
+def selectors_in(query: str) -> dict[Selector, bool]:
+    """Each selector that names a metric, and whether the query takes its rate."""
+    found: dict[Selector, bool] = {}
+    for token, selector in _selectors(query):
+        found[selector] = found.get(selector, False) or bool(_RATE.search(query[: token.start()]))
+    return found
+
+
+def narrowed(query: str, selector: Selector, matcher: str) -> str:
+    """`query`, with one more matcher wherever it has `selector`."""
+    for token, other in reversed(list(_selectors(query))):
+        if other == selector:
+            query = f"{query[: token.start()]}{selector.where(matcher)}{query[token.end() :]}"
+    return query

@@ -141,3 +141,18 @@ tests:
             exp_annotations:
               summary: Queuesight on a failed to save its state or to reload its configuration
               runbook: docs/alerts.md#queuesightneedsattention
+
+  - name: a fault in the data alerts, and a quiet night doesn't
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_data_finding{service="shop", signal="api.rate", cause="resets", severity="fault"}', values: '1x40'}
+      - {series: 'queuesight_data_finding{service="blog", signal="api.rate", cause="few_requests", severity="fault"}', values: '1x40'}
+    alert_rule_test:
+      - {eval_time: 20m, alertname: QueuesightBadData, exp_alerts: []}
+      - eval_time: 35m
+        alertname: QueuesightBadData
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, signal: api.rate, cause: resets}
+            exp_annotations:
+              summary: 'The data behind api.rate of shop has a fault: resets'
+              runbook: docs/alerts.md#queuesightbaddata

@@ -18,6 +18,15 @@ groups:
           summary: 'The data contradicts the model of {{ $labels.service }}, so headroom and replicas are withheld'
           runbook: docs/alerts.md#queuesightunreliable
 
+      # A service may well have too few requests at night.
+      - alert: QueuesightBadData
+        expr: queuesight_data_finding{severity="fault", cause!="few_requests"} == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: 'The data behind {{ $labels.signal }} of {{ $labels.service }} has a fault: {{ $labels.cause }}'
+          runbook: docs/alerts.md#queuesightbaddata
+
       - alert: QueuesightModelMismatch
         expr: >-
           quantile_over_time(0.25, queuesight_mpard_ratio[30m]) > 0.25 and queuesight_warming_up == 0

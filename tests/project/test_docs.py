@@ -16,6 +16,7 @@ from queuesight.model.schema import Entry, Processor, Task
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
 from queuesight.runtime.member import WINDOW_OUTCOMES
+from queuesight.sources import finding
 from queuesight.sources.settings import MqttSettings, PrometheusSettings, Server, Signal
 from queuesight.tracking.settings import ModeSettings, TrackerSettings
 from queuesight.web.metrics import DAEMON_FAMILIES, SERVICE_FAMILIES
@@ -78,6 +79,7 @@ def test_every_field_outcome_cause_and_method_is_listed():
     assert table("api.md", "A report").keys() == Report.__dataclass_fields__.keys()
     assert table("operations.md", "What becomes of a window").keys() == set(WINDOW_OUTCOMES)
     assert table("operations.md", "Bad readings").keys() == set(CAUSES)
+    assert table("discovery.md", "Findings").keys() == set(finding.CAUSES)
     assert table("methods.md", "Calibration").keys() == {"auto", *METHODS}
 
 

@@ -1,14 +1,16 @@
-FROM python:3.11-slim AS build
+ARG BASE=python:3.11-slim
+
+FROM $BASE AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY daemon daemon
 RUN python -m venv /opt/queuesight && /opt/queuesight/bin/pip install --no-cache-dir .
 
-FROM python:3.11-slim
+FROM $BASE
 RUN useradd --uid 10001 --no-create-home queuesight && install -d -o queuesight /var/lib/queuesight
 COPY --from=build /opt/queuesight /opt/queuesight
 # The solver is compiled for the host's CPU at the first start, and kept on the volume.
-ENV PATH=/opt/queuesight/bin:$PATH NUMBA_CACHE_DIR=/var/lib/queuesight/compiled
+ENV PATH=/opt/queuesight/bin:$PATH QUEUESIGHT_STATE=/var/lib/queuesight NUMBA_CACHE_DIR=/var/lib/queuesight/compiled
 USER 10001
 VOLUME /var/lib/queuesight
 EXPOSE 9753

@@ -1,13 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard $(addprefix daemon/queuesight/,model/*.py solver/*.py simulator/*.py common/arrays.py))
 
-.PHONY: demo test lint bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet
+.PHONY: demo test lint image bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet
 
-demo: .venv/run .venv/kernels
+demo: .venv/run
 	$(BIN)/queuesight demo
 
-test: .venv/test .venv/kernels
+test: .venv/test
 	tests/provide-servers
 	$(BIN)/pytest -n 2 --dist worksteal
 
@@ -17,7 +16,10 @@ lint: .venv/lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet: .venv/bench .venv/kernels
+image:
+	deploy/try-image
+
+bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-papers bench-real-tier bench-endurance bench-fleet: .venv/bench
 	tests/provide-servers
 	$(BIN)/python -m benchmarks.$(subst -,_,$(@:bench-%=%))
 
@@ -30,9 +32,4 @@ $(BIN)/pip:
 
 .venv/test .venv/lint .venv/bench: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[$(@F)]'
-	touch $@
-
-# numba notices a change in a kernel's own file, but not in a file whose functions it calls.
-.venv/kernels: $(KERNELS) | $(BIN)/pip
-	find daemon -name '*.nb[ic]' -delete
 	touch $@

@@ -4,6 +4,7 @@ name: queuesight
 services:
   queuesight:
     build: ../..
+    environment: {QUEUESIGHT_STATE: /var/lib/queuesight}
     read_only: true
     tmpfs: [/tmp]
     restart: unless-stopped

@@ -1,6 +1,5 @@
 # Replace these services with what `queuesight init` prints for yours.
 version: 1
-state: /var/lib/queuesight
 sources:
   prom: {type: prometheus, url: "http://prometheus:9090"}
   bus: {type: mqtt, url: "mqtt://mosquitto:1883", client_id: queuesight}

@@ -8,7 +8,7 @@ from queuesight.config.loading import load_config
 from queuesight.monitor.monitor import Monitor
 from queuesight.runtime.checkup import examine
 from queuesight.sources.prometheus.client import connect
-from queuesight.sources.prometheus.windows import history
+from queuesight.sources.prometheus.ranges import history
 from tests.support.servers import Prometheus, cli
 
 

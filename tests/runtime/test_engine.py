@@ -15,7 +15,7 @@ from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
 from queuesight.sources.mqtt import subscriber
 from queuesight.sources.prometheus.client import connect
-from queuesight.sources.prometheus.windows import follow
+from queuesight.sources.prometheus.follower import follow
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
 from queuesight.web.metrics import Exposition
 from tests.support.exporter import SIGNALS, history, queue_rates

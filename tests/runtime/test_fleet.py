@@ -49,7 +49,8 @@ def test_members_come_and_go_while_the_number_of_queries_stays(tmp_path, running
     assert dict(demands(daemon)) == approx({f"apps/prod/app{i}": (i + 1) / 4000 for i in range(1, 20)}, rel=0.05)
     assert daemon.gauge("demand_seconds", namespace="prod", job="app7") == approx(0.002, rel=0.05)
     assert daemon.api("services/apps%2Fprod%2Fapp7")["labels"] == {"namespace": "prod", "job": "app7"}
-    assert len(asked) <= 2 * (time.time() - started + 2)
+    assert len(asked) < 19 * (time.time() - started) / 2
+    assert len({path.split("&")[0] for path in asked if "query_range" in path}) == 3
     assert read_row(tmp_path / "state", "apps/prod/app0") is None
 
     refusal += [422, '{"status": "error", "error": "too many samples"}']

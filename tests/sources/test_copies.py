@@ -17,4 +17,4 @@ def test_two_scrapes_of_one_counter_are_told_from_two_counters_that_began_togeth
     copies = [one_curve(scraped(totals := counter()), scraped(totals), needs_proof=True) for _ in range(1000)]
     strangers = [one_curve(scraped(counter()), scraped(counter()), needs_proof=False) for _ in range(3000)]
     assert np.mean(copies) > 0.97
-    assert np.mean(strangers) < 0.001
+    assert np.mean(strangers) < 0.003

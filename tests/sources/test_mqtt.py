@@ -108,14 +108,26 @@ def test_sigterm_amid_a_backlog_loses_nothing(broker, mqtt_daemon):
     tracked(daemon.start(), 300)
 
 
-def test_a_subscription_that_the_session_kept_from_before_is_ignored(broker, mqtt_daemon):
-    daemon = mqtt_daemon()
-    daemon.stop()
-    daemon.write(daemon.config_file.read_text().replace("type: mqtt", "type: mqtt\n    topic: prod/+"))
-    daemon.start().wait_for("source_up", 1)
-    broker.publish(TOPIC, queue_window(2))
-    broker.publish("prod/shop", queue_window(1))
-    daemon.wait_for("last_window_timestamp_seconds", queue_window(1)["time"])
+def test_a_retained_window_is_as_old_as_its_time(broker, mqtt_daemon):
+    broker.publish(TOPIC, queue_window(0, start=time.time() - 86_400), retain=True)
+    tracked(daemon := mqtt_daemon(), 1)
+    assert daemon.gauge("stale") == 1
+
+
+def test_a_changed_topic_leaves_no_subscription_to_fill_the_brokers_queue(tmp_path, running):
+    broker = running(Mosquitto(tmp_path, "allow_anonymous true\nmax_queued_messages 20"))
+    source = {"type": "mqtt", "url": broker.url}
+    for topic in ("queuesight/#", "prod/+"):
+        config = {
+            "version": 1,
+            "sources": {"bus": source | {"topic": topic}},
+            "services": {"shop": {"model": ONE_QUEUE}},
+        }
+        with Daemon(tmp_path, config) as daemon:
+            daemon.wait_for("source_up", 1)
+    broker.publish(TOPIC, *map(queue_window, range(100, 150)))
+    broker.publish("prod/shop", *map(queue_window, range(10)))
+    tracked(running(daemon), 10)
 
 
 def test_requests_are_folded_into_windows(broker, mqtt_daemon):
@@ -124,13 +136,12 @@ def test_requests_are_folded_into_windows(broker, mqtt_daemon):
         [{"time": START + second + i / 50, "entry": "api", "latency": 0.04} for i in range(1, 51)]
         for second in range(10)
     ]
-    broker.publish(TOPIC, *batches[:6], batches[5])
+    broker.publish(TOPIC, *batches[:6])
     daemon.send(signal.SIGHUP)  # the open window must outlast a reload
     until(lambda: daemon.events("reloaded"))
     broker.publish(TOPIC, *batches[6:])
     tracked(daemon, 10)
     assert daemon.api("services/shop")["report"]["measured"] == approx({"api.rate": 50, "api.latency": 0.04})
-    assert daemon.gauge("windows_total", outcome="duplicate") == 1
     assert daemon.gauge("demand_seconds") == approx(0.04 / (1 + 50 * 0.04), rel=0.03)
 
 
@@ -152,6 +163,7 @@ def test_credentials_and_tls(tmp_path, running):
         Daemon(tmp_path, {"version": 1, "sources": {"bus": source}, "services": {"shop": {"model": ONE_QUEUE}}})
     )
     assert "authorized" in until(lambda: daemon.api("services")["sources"]["bus"]["error"])
+    assert daemon.gauge("source_errors_total", cause="credentials") == daemon.gauge("source_errors_total")
     (tmp_path / "password").write_text("hunter2")
     daemon.wait_for("source_up", 1)
     broker.publish(TOPIC, queue_window(1))

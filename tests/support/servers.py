@@ -114,8 +114,11 @@ class Process:
 
 
 class Prometheus(Process):
-    def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=(), features=""):
-        """`targets` is a port by job. `history` is OpenMetrics text with timestamps, stored before it starts."""
+    def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=(), **more):
+        """`targets` is a port by job. `history` is OpenMetrics text with timestamps, stored before it starts.
+
+        `more` may have `features`, further `flags`, and the URL to `write_to`.
+        """
         folder = Path(folder) / f"prometheus-{(port := free_port())}"
         folder.mkdir()
         jobs = [
@@ -124,6 +127,8 @@ class Prometheus(Process):
         ]
         timing = {"scrape_interval": interval, "evaluation_interval": "1s"}
         config = {"global": timing, "scrape_configs": jobs, "rule_files": list(map(str, rules))}
+        if "write_to" in more:
+            config["remote_write"] = [{"url": more["write_to"], "queue_config": {"batch_send_deadline": "200ms"}}]
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
         (folder / "web.yaml").write_text(yaml.safe_dump(web or {}))
         if history:
@@ -143,8 +148,8 @@ class Prometheus(Process):
             "web.config.file": folder / "web.yaml",
             "web.listen-address": f"127.0.0.1:{port}",
             "web.route-prefix": prefix or "/",
-            "enable-feature": features,
-        }
+            "enable-feature": more.get("features", ""),
+        } | more.get("flags", {})
         super().__init__(folder, "prometheus", [program("prometheus"), *(f"--{k}={v}" for k, v in flags.items())])
         self.port, self.url, self._starts = port, f"http://127.0.0.1:{port}{prefix}", 0
 
@@ -159,6 +164,26 @@ class Prometheus(Process):
         status, body = http(f"{self.url}/api/v1/query?{urllib.parse.urlencode({'query': expression})}")
         assert status == 200, body
         return [(series["metric"], float(series["value"][1])) for series in json.loads(body)["data"]["result"]]
+
+
+class VictoriaMetrics(Process):
+    def __init__(self, folder, *flags):
+        self.url = f"http://127.0.0.1:{(port := free_port())}"
+        command = [
+            program("victoria-metrics"),
+            f"-storageDataPath={folder}/victoria",
+            f"-httpListenAddr=127.0.0.1:{port}",
+        ]
+        super().__init__(folder, "victoria-metrics", [*command, *flags])
+
+    def is_up(self):
+        return http(f"{self.url}/health")[0] == 200
+
+    def store(self, history):
+        lines = (line.rpartition(" ") for line in history.splitlines())
+        body = "".join(f"{sample} {round(float(time) * 1000)}\n" for sample, _, time in lines)
+        _DIRECT.open(f"{self.url}/api/v1/import/prometheus", body.encode()).close()
+        http(f"{self.url}/internal/force_flush")
 
 
 class Mosquitto(Process):
@@ -184,10 +209,20 @@ class Mosquitto(Process):
 
 
 class WebServer:
-    """Answers every GET with `respond(path, headers)`: a status and a body, and optionally more headers."""
+    """Answers every GET with `respond(path, headers)`: a status and a body, and optionally more headers.
 
-    def __init__(self, respond):
+    A POST goes on to the server that `forward()` names, or fails if it names none.
+    """
+
+    def __init__(self, respond=None, forward=None):
         class Handler(BaseHTTPRequestHandler):
+            def do_POST(self):
+                body = self.rfile.read(int(self.headers["Content-Length"]))
+                if server := forward():
+                    _DIRECT.open(urllib.request.Request(server + self.path, body, dict(self.headers))).close()
+                self.send_response(204 if server else 503)
+                self.end_headers()
+
             def do_GET(self):
                 status, body, *more = respond(self.path, self.headers)
                 body = body if isinstance(body, bytes) else body.encode()

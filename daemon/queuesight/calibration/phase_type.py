@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner, kernel
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, kernel
 
 MAX_PHASES = 20
 STEP = 0.3  # between nodes, in widths of the saddle

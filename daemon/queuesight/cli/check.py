@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from queuesight.cli.options import ConfigFile, ServiceName
-from queuesight.cli.output import expect_numerics, print_table
+from queuesight.cli.output import expect_numerics, print_table, remark
 from queuesight.common.errors import RunError
 
 if TYPE_CHECKING:
@@ -48,11 +48,11 @@ async def _ask(settings: PrometheusSettings, schema: Schema) -> tuple[Fetched, l
 
     from queuesight.runtime.checkup import examine
     from queuesight.sources.prometheus.client import connect
-    from queuesight.sources.prometheus.windows import fetch, lag_of
+    from queuesight.sources.prometheus.windows import Span, fetch, lag_of
 
     last = int((time.time() - lag_of(settings, schema.window)) / schema.window)
-    async with connect(settings) as client:
-        return await fetch(client, schema, last - RECENT + 1, last), await examine(client, schema)
+    async with connect(settings, remark) as client:
+        return await fetch(client, schema, Span(last - RECENT + 1, last)), await examine(client, schema)
 
 
 def _try_signals(config: Config, name: str) -> int:

@@ -45,4 +45,4 @@ def demo(
     logs.configure("error")
     expect_numerics()
     config = demo_config()
-    asyncio.run(daemon.run(config, Shard(), partial(serve, listen=listen or config.listen), job))
+    asyncio.run(daemon.run(config, None, Shard(), partial(serve, listen=listen or config.listen), job))

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from queuesight.cli.output import note
+from queuesight.cli.output import note, remark
 from queuesight.common.errors import InputError, RunError
 
 PASSWORD_VARIABLE = "PROMETHEUS_PASSWORD"
@@ -53,7 +53,7 @@ def init(
     wishes, remarks = Wishes(metric or (), labels), Remarks()
 
     async def look() -> Survey:
-        async with connect(settings) as client:
+        async with connect(settings, remark) as client:
             return await survey(client, wishes, remarks, note)
 
     found = asyncio.run(look())

@@ -20,8 +20,12 @@ def note(message: str) -> None:
     print(f"queuesight: {message}", file=sys.stderr)
 
 
+def remark(_cause: str, message: str) -> None:
+    note(message)
+
+
 def expect_numerics() -> None:
-    from queuesight.common.arrays import announce_compilation
+    from queuesight.common.compiled import announce_compilation
 
     announce_compilation(note)
 

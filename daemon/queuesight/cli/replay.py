@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from queuesight.cli.options import ConfigFile, Dates, Decimal, Encoding, ServiceName, Timezone, file_options
-from queuesight.cli.output import expect_numerics, note
+from queuesight.cli.output import expect_numerics, note, remark
 from queuesight.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,7 +93,8 @@ def _from_prometheus(config: Config, name: str, start: float, end: float) -> Ite
     from contextlib import AsyncExitStack
 
     from queuesight.sources.prometheus.client import connect
-    from queuesight.sources.prometheus.windows import Fetched, history, queries_of
+    from queuesight.sources.prometheus.ranges import history
+    from queuesight.sources.prometheus.windows import Fetched, queries_of
     from queuesight.sources.settings import PrometheusSettings
 
     settings, schema = config.sources.get(config.source_of(name) or ""), config.schema_of(name)
@@ -101,7 +102,7 @@ def _from_prometheus(config: Config, name: str, start: float, end: float) -> Ite
         raise InputError(f"to replay without a FILE, {name!r} needs a Prometheus `source` and `signals`")
     said, stack = set(), AsyncExitStack()
     with asyncio.Runner() as runner:
-        chunks = history(runner.run(stack.enter_async_context(connect(settings))), schema, start, end)
+        chunks = history(runner.run(stack.enter_async_context(connect(settings, remark))), schema, start, end)
 
         async def next_chunk() -> Fetched | None:
             return await anext(chunks, None)

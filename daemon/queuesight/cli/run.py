@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -9,17 +10,17 @@ def run(
     config_file: ConfigFile,
     listen: Listen = None,
     shard: Annotated[str, typer.Option(metavar="I/N", help="Track share I of N, counting from 0.")] = "0/1",
+    state: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Keep state here, whatever the configuration says.")
+    ] = None,
     log_level: LogLevel = LogLevel.info,
 ) -> None:
     """Run the daemon. SIGHUP reloads the configuration, and SIGTERM stops it."""
     import asyncio
-    import signal
     from functools import partial
 
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-
     from queuesight.common import logs
-    from queuesight.common.arrays import announce_compilation
+    from queuesight.common.compiled import announce_compilation
     from queuesight.config.loading import load_config
     from queuesight.config.schema import RunnableConfig
     from queuesight.runtime import daemon
@@ -31,4 +32,8 @@ def run(
     config.check_secrets()
     announce_compilation(lambda message: logs.log.info("compiling", message=message))
     server = partial(serve, listen=listen or config.listen)
-    asyncio.run(daemon.run(config, parse_shard(shard), server, partial(daemon.follow_sources, config_file)))
+    asyncio.run(
+        daemon.run(
+            config, state or config.state, parse_shard(shard), server, partial(daemon.follow_sources, config_file)
+        )
+    )

@@ -1,10 +1,9 @@
-"""Array types, and the decorator for compiled loops over them."""
+"""Array types, and how an array is stored."""
 
 import base64
 import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,50 +13,6 @@ from pydantic_core import core_schema
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile with numba on first use, and keep the result on disk if any cache folder is writable."""
-    try:
-        return _compile(function, cache=True)
-    except RuntimeError:
-        return _compile(function)
-
-
-def inner(function: _Function) -> _Function:
-    """Compile a function that only kernels call. Leaving out its Python wrapper saves much compile time."""
-    return _compile(function, no_cpython_wrapper=True)
-
-
-def leaf(function: _Function) -> _Function:
-    """An inner function that makes no array. It skips reference counting, which would cost more than its work."""
-    return _compile(function, no_cpython_wrapper=True, _nrt=False)
-
-
-def announce_compilation(say: Callable[[str], object]) -> None:
-    """Call `say` once, if a kernel turns out not to be in the cache."""
-    from numba.core import event
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        said = False
-
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                self.said = True
-                say("compiling the numerical core; this takes about half a minute, once")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    event.register("numba:compile", Listener())
-
-
-def _compile(function: _Function, **options: bool) -> _Function:
-    import numba  # slow to import, and modules that only need the types above shouldn't pay for it
-
-    return cast(_Function, numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 
 @lru_cache(64)

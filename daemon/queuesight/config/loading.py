@@ -20,6 +20,7 @@ _EXPECTED = {
     "too_short": "needs at least {min_length}",
     "too_long": "has {actual_length} items, and the limit is {max_length}",
     "string_pattern_mismatch": "{input} is not valid here",
+    "pattern_regex": "{input} is not a regular expression",
     "missing": "this key is required",
     "union_tag_not_found": "needs a `type`: prometheus or mqtt",
     "string_type": "must be text; quote it if it starts with a bracket",

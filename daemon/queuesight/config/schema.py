@@ -1,9 +1,10 @@
 """The top level of the configuration. Each section's schema lives beside the code that it configures."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from queuesight.common.errors import InputError, SettingError, quoted, unknown
 from queuesight.common.settings import Name, PositiveDuration, Settings
@@ -13,6 +14,7 @@ from queuesight.sources.settings import ConfigPath, PrometheusSettings, Secrets,
 
 MAX_SERVICES = 5_000
 STALE_WINDOWS = 5
+STATE_VARIABLE = "QUEUESIGHT_STATE"
 
 
 def parse_listen(text: str) -> tuple[str, int]:
@@ -88,6 +90,15 @@ class Config(Settings):
                     source.tls()
             except InputError as error:
                 raise InputError(f"sources.{name}: {error}") from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _state_from_environment(cls, data: Any, info: ValidationInfo) -> Any:
+        """A deployment knows where its volume is. State that is already beside the configuration stays in use."""
+        folder, beside = os.environ.get(STATE_VARIABLE), (info.context or {}).get("folder", Path()) / "state"
+        if folder and isinstance(data, dict) and not any(beside.glob("**/*.db")):
+            return {"state": Path(folder).absolute()} | data
+        return data
 
     @field_validator("listen")
     @classmethod

@@ -20,11 +20,12 @@ from queuesight.discovery.scope import Scope
 from queuesight.discovery.tier import Service, Tier, look, settle_container
 from queuesight.discovery.units import Target, Unit, units_of
 from queuesight.sources.prometheus.audit import SCRAPES
-from queuesight.sources.prometheus.client import BadQuery, Client
+from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.copies import find_copies
 from queuesight.sources.prometheus.counters import Intervals, resets_in_words, restless, sample_intervals
 from queuesight.sources.prometheus.labels import LabelSet, per_target
 from queuesight.sources.prometheus.promql import Selector, among
+from queuesight.sources.prometheus.replies import BadQuery
 
 WINDOWS = (5, 10, 20, 30, 60, 120, 240, 300, 600)
 LONGEST_FOR_TRAFFIC = 300  # seconds; a quiet service's window grows no further

@@ -24,9 +24,10 @@ from queuesight.discovery.routes import MOST_ROUTES, Route, probes_among, routes
 from queuesight.discovery.scope import Scope
 from queuesight.discovery.units import Unit
 from queuesight.model.network import PERCENTILES
-from queuesight.sources.prometheus.client import BadQuery, Client
+from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import ROUTE
 from queuesight.sources.prometheus.promql import literal
+from queuesight.sources.prometheus.replies import BadQuery
 
 STEPS = 60  # of the past, two windows each
 MOST_VALUES = 1_000  # of a route label, for their past to be read

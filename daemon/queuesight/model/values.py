@@ -1,6 +1,7 @@
 """Named access to a vector of values, inside compiled loops."""
 
-from queuesight.common.arrays import Floats, inner
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner
 from queuesight.model.network import Habits, Shape, Values
 
 

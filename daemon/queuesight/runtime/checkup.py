@@ -10,8 +10,9 @@ from queuesight.common.window import Window
 from queuesight.runtime.health import Health
 from queuesight.sources.finding import Finding
 from queuesight.sources.prometheus.audit import audit
-from queuesight.sources.prometheus.client import Client, Unavailable
-from queuesight.sources.prometheus.windows import fetch, lag_of
+from queuesight.sources.prometheus.client import Client
+from queuesight.sources.prometheus.replies import Unavailable
+from queuesight.sources.prometheus.windows import Span, fetch, lag_of
 from queuesight.sources.records import Schema
 from queuesight.sources.sink import Labels
 
@@ -23,7 +24,7 @@ SAMPLES, FLEET_SAMPLES, STRIDE = 20, 3, 3
 async def examine(client: Client, schema: Schema) -> list[Finding]:
     last = int((time.time() - lag_of(client.settings, schema.window)) / schema.window)
     first = last - STRIDE * ((FLEET_SAMPLES if schema.each else SAMPLES) - 1)
-    fetched = await fetch(client, schema, first, last, stride=STRIDE)
+    fetched = await fetch(client, schema, Span(first, last, STRIDE))
     by_member: dict[Labels, list[Window]] = defaultdict(list)
     for _, members in fetched.windows:
         for labels, window in members.items():

@@ -26,14 +26,14 @@ Server = Callable[[Engine], AbstractAsyncContextManager[str]]  # gives its URL
 Job = Callable[[Engine], Coroutine[Any, Any, None]]
 
 
-async def run(config: Config, shard: Shard, server: Server, job: Job) -> None:
+async def run(config: Config, state: Path | None, shard: Shard, server: Server, job: Job) -> None:
     """Serve, and once the state is loaded do `job`, until told to stop."""
     stop = asyncio.Event()
     loop = asyncio.get_running_loop()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
 
-    folder = config.state and (config.state / f"shard-{shard.index}" if shard.count > 1 else config.state)
+    folder = state and (state / f"shard-{shard.index}" if shard.count > 1 else state)
     with closing(Store(folder)) as store, closing(Engine(config, store, shard)) as engine:
         async with server(engine) as engine.url:
             stopping = asyncio.create_task(stop.wait())
@@ -81,6 +81,7 @@ def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:
 async def follow_sources(path: Path, engine: Engine) -> None:
     hangup, feeds = asyncio.Event(), Feeds(engine)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hangup.set)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGHUP})
     try:
         await feeds.update()
         engine.ready = True
@@ -97,6 +98,7 @@ async def follow_sources(path: Path, engine: Engine) -> None:
                 await _reload(path, engine, feeds)
             await engine.expire()
     finally:
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # or one could kill it while it stops
         await feeds.close()
 
 

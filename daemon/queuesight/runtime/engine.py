@@ -93,6 +93,12 @@ class Engine:
         if member := self.members.get(member_name(service, labels)):
             member.counts["windows"][outcome] += 1
 
+    async def subscription(self, session: str) -> str | None:
+        return await asyncio.to_thread(self.store.subscription, session)
+
+    async def note_subscription(self, session: str, topic: str) -> None:
+        await asyncio.to_thread(self.store.note_subscription, session, topic)
+
     def is_stale(self, member: Member) -> bool:
         limit = self.config.stale_limit(member.service) if member.service in self.config.services else 0.0
         return time.time() - member.seen > limit

@@ -10,7 +10,7 @@ from queuesight.runtime.checkup import keep_examining
 from queuesight.runtime.engine import Engine
 from queuesight.sources.mqtt.subscriber import Subscriber
 from queuesight.sources.prometheus.client import connect
-from queuesight.sources.prometheus.windows import follow
+from queuesight.sources.prometheus.follower import follow
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
 
@@ -65,7 +65,8 @@ class Feeds:
         return self._schemas.get(source, {})
 
     async def _poll(self, name: str, settings: PrometheusSettings, schemas: dict[str, Schema]) -> None:
-        async with connect(settings) as client, asyncio.TaskGroup() as group:
+        remark = partial(self.engine.health.source_error, name, down=False)
+        async with connect(settings, remark) as client, asyncio.TaskGroup() as group:
             for service, schema in schemas.items():
                 group.create_task(self._for_ever(name, partial(follow, client, name, service, schema, self.engine)))
                 examining = partial(keep_examining, client, service, schema, self.engine.health)

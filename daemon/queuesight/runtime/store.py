@@ -2,11 +2,13 @@
 
 import fcntl
 import os
+import shutil
 import sqlite3
+import tempfile
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +19,11 @@ VERSION = 2
 FILE = "queuesight.db"
 EVENTS_KEPT = 200  # for each member
 # By version: the tables that it has, and what makes it from the version before.
-_TABLES = {0: set(), 1: {"members", "history", "events"}, 2: {"members", "history", "events", "memories"}}
+_TABLES = {
+    0: set(),
+    1: {"members", "history", "events"},
+    2: {"members", "history", "events", "memories", "subscriptions"},
+}
 _UPGRADES = {
     1: """
 CREATE TABLE members (
@@ -27,7 +33,10 @@ CREATE TABLE members (
 CREATE TABLE history (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
 CREATE TABLE events (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
 """,
-    2: "CREATE TABLE memories (member TEXT PRIMARY KEY, data BLOB NOT NULL);",
+    2: """
+CREATE TABLE memories (member TEXT PRIMARY KEY, data BLOB NOT NULL);
+CREATE TABLE subscriptions (session TEXT PRIMARY KEY, topic TEXT NOT NULL);
+""",
 }
 
 
@@ -98,7 +107,7 @@ class Store:
 
     def forget(self, name: str) -> None:
         with self._writing():
-            for table in _TABLES[VERSION]:
+            for table in _TABLES[VERSION] - {"subscriptions"}:
                 column = "name" if table == "members" else "member"
                 self._db.execute(f"DELETE FROM {table} WHERE {column} = ?", (name,))
 
@@ -107,6 +116,16 @@ class Store:
 
     def events(self, name: str) -> list[bytes]:
         return self._log("events", name)
+
+    def subscription(self, session: str) -> str | None:
+        with self._lock, suppress(sqlite3.Error):
+            for (topic,) in self._db.execute("SELECT topic FROM subscriptions WHERE session = ?", (session,)):
+                return str(topic)
+        return None
+
+    def note_subscription(self, session: str, topic: str) -> None:
+        with self._writing():
+            self._db.execute("INSERT OR REPLACE INTO subscriptions VALUES (?, ?)", (session, topic))
 
     def keep_copy(self) -> Path | None:
         """Before part of the state is overwritten because it can't be read."""
@@ -182,11 +201,33 @@ def read_row(folder: Path, name: str) -> Row | None:
     rows = []
     for path in paths:
         try:
-            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as db:
+            with _reading(path) as db:
                 rows += _select(db, name, _check_version(db))
-        except sqlite3.Error as error:
-            raise InputError(f"can't read {path}: {error}") from None
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f"can't read {path}: {_reason(error)}") from None
     return max(rows, key=lambda row: row.seen, default=None)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """Even to read, SQLite makes an index beside the log. Where it can't, a copy of file and log is read."""
+    with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, timeout=1.0)) as db:
+        try:
+            _check_version(db)
+        except sqlite3.OperationalError:
+            pass
+        else:
+            yield db
+            return
+    if not (wal := Path(f"{path}-wal")).exists():
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as db:
+            yield db
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        for file in (path, wal):
+            shutil.copyfile(file, Path(folder, file.name))
+        with closing(sqlite3.connect(Path(folder, path.name))) as db:
+            yield db
 
 
 def _select(db: sqlite3.Connection, name: str, version: int) -> list[Row]:
@@ -235,12 +276,10 @@ def _prepare(db: sqlite3.Connection, path: Path | None = None) -> sqlite3.Connec
 
 def _copy_to_memory(path: Path | None) -> sqlite3.Connection:
     """Whatever can still be read of a file that can't be written."""
-    for mode in ("mode=ro", "immutable=1") if path else ():
-        assert path is not None
+    if path:
         memory = _connect(":memory:")
         try:
-            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True, timeout=1.0)) as db:
-                _check_version(db)
+            with _reading(path) as db:
                 db.backup(memory)
             return _prepare(memory)
         except (OSError, sqlite3.Error, Damaged):

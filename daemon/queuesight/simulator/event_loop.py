@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, kernel
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import kernel
 from queuesight.model.network import CLOSED, DELAY, FCFS, IN_TURN, OPEN, PARALLEL, QUOTA_PERIOD, SENT, Shape
 from queuesight.model.values import cut
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from queuesight.common.arrays import inner
+from queuesight.common.compiled import inner
 from queuesight.model.network import CLOSED, DELAY, FCFS, Shape, Values
 from queuesight.solver.groups import Tables, Variability
 from queuesight.solver.layout import EPSILON, NONE, Times, cpu_visits, propagate, user_group

@@ -13,7 +13,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner
 
 KNEE = 0.995  # the utilisation up to which open queues are exact
 

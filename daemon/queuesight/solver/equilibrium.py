@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner, kernel, leaf
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, OPEN, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.corrections import exclude_self, find_variability

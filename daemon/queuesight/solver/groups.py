@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner, leaf
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, leaf
 from queuesight.model.network import DELAY, PS, Shape, Values
 from queuesight.solver.curves import join, with_background
 from queuesight.solver.layout import EPSILON, Layout, Traffic, cpu_visits

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner, kernel
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, kernel
 from queuesight.model.network import CLOSED, DELAY, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.curves import below_one

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner
 from queuesight.model.network import CLOSED, FCFS, PS, Shape, Values
 from queuesight.solver.curves import population_view
 from queuesight.solver.groups import (

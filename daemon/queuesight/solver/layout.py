@@ -10,7 +10,8 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from queuesight.common.arrays import Flags, Floats, Ints, inner, leaf
+from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.compiled import inner, leaf
 from queuesight.model.network import CLOSED, DELAY, FCFS, OPEN, UNLOADED, Shape, Values
 
 EPSILON = 1e-12  # added to flows and times, so that an idle entry still has a mix and a latency

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, inner, kernel
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, kernel
 from queuesight.model.network import DELAY, FCFS, IN_TURN, OPEN, PARALLEL, PS, Network, Shape, Values
 from queuesight.model.values import cut
 from queuesight.solver.layout import EPSILON

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints, inner, kernel
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import inner, kernel
 from queuesight.model.network import PERCENTILES, Network
 from queuesight.solver.layout import EPSILON
 from queuesight.solver.means import Solution

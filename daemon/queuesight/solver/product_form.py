@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints, inner, kernel, leaf
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import inner, kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, FCFS, Shape
 from queuesight.model.values import cut
 from queuesight.solver.curves import with_background

@@ -2,7 +2,7 @@
 
 import math
 
-from queuesight.common.arrays import leaf
+from queuesight.common.compiled import leaf
 from queuesight.model.network import QUOTA_PERIOD, Shape, Values
 from queuesight.solver.layout import EPSILON, Traffic
 

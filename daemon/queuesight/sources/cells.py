@@ -26,7 +26,7 @@ _UNITS = {
     "utilization": {"%": 0.01},
     "busy": {"%": 0.01, "m": 1e-3, "core": 1.0, "cores": 1.0},
 } | {quantity: {"m": 1e-3, "core": 1.0, "cores": 1.0} for quantity in ("cores", "quota")}
-LATEST = 1e11  # Unix seconds; a larger number is milliseconds
+LATEST = 1e11  # Unix seconds; a larger number is in a smaller unit, down to nanoseconds
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ def parse_time(cell: object, locale: Locale) -> float:
     numeric = _NUMBER.fullmatch(text)
     if numeric and not numeric[4]:
         number = parse_number(cell, "time", locale) or 0.0
-        seconds = number / 1000 if number >= LATEST else number
+        seconds = next((number / per for per in (1, 1e3, 1e6, 1e9) if number / per < LATEST), number)
     else:
         seconds = _parse_date(text, locale)
     if not 0 <= seconds < LATEST:

@@ -1,21 +1,26 @@
 """Fold single requests into windows."""
 
 import math
+from array import array
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from queuesight.common.arrays import Floats
 from queuesight.common.window import Request, Window
 from queuesight.model.network import PERCENTILES
 from queuesight.sources.records import Schema
 
 SAMPLE = 2_000  # requests that travel on with a window
+# A silence is a gap in the data if it is this share of a window, dwarfs the others, and there are enough to compare.
+GAP_SHARE, GAP_RATIO, GAP_REQUESTS = 0.2, 8.0, 10
 
 
 @dataclass
 class _Bin:
     counts: Counter[str] = field(default_factory=Counter)
+    times: "array[float]" = field(default_factory=lambda: array("d"))
     sums: dict[str, float] = field(default_factory=dict)
     latencies: dict[str, list[float]] = field(default_factory=dict)  # by entry, where a percentile is wanted
     sample: deque[Request] = field(default_factory=lambda: deque(maxlen=SAMPLE))
@@ -29,7 +34,8 @@ class Folder:
         self.closed_until = -math.inf
         self._timed = {schema.network.slots[address].name for address in schema.percentiles}
         self._bins: dict[float, _Bin] = {}
-        self._first, self._last = math.inf, -math.inf
+        self._previous = -math.inf  # the time of the last request in a closed window
+        self._usual_silence = 0.0
 
     def add(self, request: Request) -> list[Window] | None:
         """The windows that this closes, or None if its own is closed already."""
@@ -42,18 +48,32 @@ class Folder:
         if request.entry in self._timed:
             into.latencies.setdefault(request.entry, []).append(request.latency)
         into.sample.append(request)
-        self._first, self._last = min(self._first, request.time), max(self._last, request.time)
-        return [self._close(end, end) for end in sorted(self._bins) if end + self.grace < request.time]
+        into.times.append(request.time)
+        return [self._close(end) for end in sorted(self._bins) if end + self.grace < request.time]
 
     def flush(self) -> list[Window]:
         """Close all. The last window is taken to end with its last request."""
-        return [self._close(end, min(end, self._last)) for end in sorted(self._bins)]
+        return [self._close(end) for end in sorted(self._bins)]
 
-    def _close(self, end: float, covered_until: float) -> Window:
+    def _covered(self, end: float, times: Floats) -> float:
+        """The seconds of a window that lie in no gap. Before the first request and after the last there is one."""
+        window = self.schema.window
+        following = min(self._bins[min(self._bins)].times) if self._bins else math.inf
+        edges = np.concatenate([[self._previous], np.sort(times), [following]])
+        silences = np.diff(edges)
+        gaps = np.isinf(silences)
+        if len(times) >= GAP_REQUESTS:
+            usual = max(np.sort(silences)[-3], self._usual_silence)
+            gaps |= silences > max(GAP_SHARE * window, GAP_RATIO * usual)
+        # Requests that come in regular batches have a long silence in every window.
+        self._previous, self._usual_silence = edges[-2], silences[:-1].max(where=silences[:-1] < 2 * window, initial=0)
+        return window - float(np.diff(edges.clip(end - window, end))[gaps].sum())
+
+    def _close(self, end: float) -> Window:
         closing, network, window = self._bins.pop(end), self.schema.network, self.schema.window
         self.closed_until = end
-        seconds = covered_until - max(end - window, self._first)
-        if seconds < window / 10:  # a sliver at either end of a log gives no rate, and its latency is no use without
+        seconds = self._covered(end, np.array(closing.times))
+        if seconds < window / 10:  # a sliver gives no rate, and its latency is no use without
             return Window(end, {}, tuple(sorted(closing.sample)))
         values = {f"{entry}.latency": closing.sums[entry] / count for entry, count in closing.counts.items()}
         for address in self.schema.percentiles:

@@ -78,6 +78,25 @@ def parse_json(text: str | bytes) -> Any:
         raise InputError("not valid JSON: it is not text, or is nested too deeply") from None
 
 
+def records_in(document: object, schema: Schema) -> list[object]:
+    """A JSON document is one record or a list of them, each flat or as Telegraf writes it."""
+    if isinstance(document, dict) and isinstance(document.get("metrics"), list):
+        document = document["metrics"]
+    return [_flattened(record, schema) for record in (document if isinstance(document, list) else [document])]
+
+
+def _flattened(record: object, schema: Schema) -> object:
+    """Telegraf's field `busy` of the metric `web` is `web.busy`. Of its tags, only `entry` says anything here."""
+    if not isinstance(record, dict) or not isinstance(record.get("fields"), dict):
+        return record
+    tags = record["tags"] if isinstance(record.get("tags"), dict) else {}
+    flat = {key: value for key, value in (tags | record).items() if key in (ENTRY, TIME, "timestamp")}
+    for key, value in record["fields"].items():
+        qualified = f"{record.get('name')}.{key}"
+        flat[qualified if qualified in schema.columns and ENTRY not in flat | record["fields"] else key] = value
+    return flat
+
+
 def parse_record(
     record: object, schema: Schema, locale: Locale, warn: Callable[[str], None]
 ) -> Window | Request | None:

@@ -1,6 +1,7 @@
 """The `sources` and `signals` sections of the configuration."""
 
 import os
+import re
 import ssl
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -109,6 +110,7 @@ class PrometheusSettings(Server):
     token_file: ConfigPath | None = None
     token_env: str | None = None
     headers: dict[Annotated[str, Field(pattern=r"^[\w-]+$")], SecretStr] = {}
+    ignore_warnings: tuple[re.Pattern[str], ...] = ()
 
     @model_validator(mode="after")
     def _valid(self) -> Self:

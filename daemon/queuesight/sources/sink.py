@@ -34,6 +34,11 @@ class Sink(Protocol):
     def count(self, service: str, labels: Labels, outcome: str) -> None:
         """Count a window that wasn't delivered."""
 
+    async def subscription(self, session: str) -> str | None:
+        """The topic that an MQTT session was last noted to have."""
+
+    async def note_subscription(self, session: str, topic: str) -> None: ...
+
 
 def backoff(failures: int, longest: float) -> float:
     """Seconds to wait, with jitter so that many clients don't return together."""

@@ -1,6 +1,5 @@
 version: 1
 window: 60s
-state: /var/lib/queuesight
 sources:
   prom: {type: prometheus, url: "http://prometheus-operated.monitoring.svc:9090"}
 services:

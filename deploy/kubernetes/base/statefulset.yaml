@@ -24,6 +24,8 @@ spec:
         - name: queuesight
           image: queuesight
           args: [run, /etc/queuesight/config.yaml, --listen, "0.0.0.0:9753"]
+          env:
+            - {name: QUEUESIGHT_STATE, value: /var/lib/queuesight}
           ports:
             - {name: http, containerPort: 9753}
           startupProbe:  # the first start compiles the solver

@@ -1,4 +1,5 @@
 # KEDA scales the Deployment `web` to the replicas that the load of now, or of ten minutes on, needs.
+# Kubernetes ignores a wanted size within 10% of the present one, so from ten replicas on it may stay one short.
 apiVersion: keda.sh/v1alpha1
 kind: ScaledObject
 metadata:

@@ -2,6 +2,8 @@ apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
   name: queuesight
+  labels:
+    release: kube-prometheus-stack  # its Prometheus takes only those with the name of its Helm release here
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: queuesight}

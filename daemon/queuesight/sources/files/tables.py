@@ -12,7 +12,7 @@ from typing import TextIO
 from queuesight.common.errors import InputError, quoted
 from queuesight.common.text import open_text
 from queuesight.sources.cells import Locale, day_first_evidence, decimal_evidence
-from queuesight.sources.records import TIME, Schema, parse_json
+from queuesight.sources.records import TIME, Schema, parse_json, records_in
 
 MAX_LINE = 1_000_000  # characters
 MAX_PREAMBLE = 50  # lines above the header
@@ -89,7 +89,7 @@ class Table:
                     raise InputError(
                         f"{self.name}: row {number}: {error}; each line must be one whole object"
                     ) from None
-                yield from ((number, record) for record in (parsed if isinstance(parsed, list) else [parsed]))
+                yield from ((number, record) for record in records_in(parsed, self.schema))
 
     def _header(self, head: list[str]) -> tuple[int, str, list[str]]:
         """The first line with a time column and another. Titles and a `sep=` line may stand above it."""

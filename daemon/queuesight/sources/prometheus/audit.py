@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 from queuesight.common.settings import format_duration
 from queuesight.sources.finding import Finding
-from queuesight.sources.prometheus.client import BadQuery, Client
+from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.copies import Copy, find_copies
 from queuesight.sources.prometheus.counters import resets_in_words, restless, sample_intervals
 from queuesight.sources.prometheus.labels import SIDECARS
 from queuesight.sources.prometheus.promql import Selector, among, narrowed, selectors_in
+from queuesight.sources.prometheus.replies import BadQuery
 from queuesight.sources.prometheus.windows import queries_of
 from queuesight.sources.records import Schema
 

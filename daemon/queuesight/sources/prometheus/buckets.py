@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 from queuesight.common.events import amount
 from queuesight.model.network import PERCENTILES
-from queuesight.sources.prometheus.client import Series
+from queuesight.sources.prometheus.replies import Series
 from queuesight.sources.records import Schema
 
 SLOPE = 1.5  # on that scale, where only one bound has requests on both sides

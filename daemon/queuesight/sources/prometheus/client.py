@@ -2,60 +2,44 @@
 
 import asyncio
 import base64
-import json
 import math
 import re
+import time
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from contextlib import asynccontextmanager, suppress
+from email.utils import parsedate_to_datetime
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlencode
 
 import aiohttp
 
-from queuesight.common.errors import InputError, RunError
+from queuesight.common.errors import InputError
+from queuesight.sources.prometheus.replies import BadQuery, Reply, Series, Unavailable, open_reply, read_series
 from queuesight.sources.settings import PrometheusSettings
+from queuesight.sources.sink import backoff
 
 MAX_REPLY = 64 << 20  # bytes
 MAX_URL = 4_000  # characters; a longer query is posted, since proxies refuse long URLs
 CONNECTIONS = 8
+REFUSALS = 8  # in a row for being too busy, before a query fails
+MAX_PAUSE = 600.0  # seconds
 
 T = TypeVar("T")
+Remark = Callable[[str, str], object]  # is told the cause and message of trouble that spoils no answer
 
 
-class Unavailable(RunError):
-    """The server gave no usable answer. Asking again may help."""
-
-    def __init__(self, cause: str, message: str) -> None:
-        super().__init__(message)
-        self.cause = cause
-
-
-class BadQuery(Unavailable):
-    """This query failed, though others may not. Only a `partial` or `http` failure is worth asking again."""
-
-
-class Series(NamedTuple):
-    labels: dict[str, str]
-    samples: list[tuple[float, float]]
-    native: bool = False  # one bound of a native histogram
-
-    @property
-    def is_total(self) -> bool:
-        """It is an ordinary series, or the count of a native histogram."""
-        return not self.native or self.labels["le"] == "inf"
-
-
-@dataclass(frozen=True)
 class Client:
-    settings: PrometheusSettings
-    session: aiohttp.ClientSession
-    turns: asyncio.Semaphore  # so that waiting for a connection doesn't count toward the timeout
-    parsing: asyncio.Lock  # several threads at it would finish no sooner, and keep the GIL from the event loop
+    def __init__(self, settings: PrometheusSettings, session: aiohttp.ClientSession, remark: Remark) -> None:
+        self.settings, self._session, self._remark = settings, session, remark
+        self._turns = asyncio.Semaphore(CONNECTIONS)  # so that waiting for a connection is no part of the timeout
+        self._parsing = asyncio.Lock()  # several threads would finish no sooner, and keep the GIL from the event loop
+        self._paused_until = 0.0
+        self._refusals = 0
+        self._warnings: set[str] = set()
 
-    async def query(self, expression: str, time: float | None = None) -> list[Series]:
-        moment = {} if time is None else {"time": f"{time:.3f}"}
-        return await self._ask("query", {"query": expression} | moment, _series)
+    async def query(self, expression: str, at: float | None = None) -> list[Series]:
+        moment = {} if at is None else {"time": f"{at:.3f}"}
+        return await self._ask("query", {"query": expression} | moment, read_series)
 
     async def values(self, expression: str) -> list[tuple[dict[str, str], float]]:
         """The labels and the present value of each series that has a finite one."""
@@ -73,7 +57,8 @@ class Client:
     async def query_range(self, expression: str, start: float, end: float, step: float) -> list[Series]:
         # The server truncates the step to milliseconds, so each time is given a little over.
         times = {"start": f"{start:.3f}", "end": f"{end + 0.001:.3f}", "step": f"{step + 0.0001:.4f}"}
-        return await self._ask("query_range", {"query": expression} | times, _series)
+        # To suit its cache, VictoriaMetrics would move the times of a long range.
+        return await self._ask("query_range", {"query": expression, "nocache": "1"} | times, read_series)
 
     def _headers(self) -> dict[str, str]:
         headers = {name: value.get_secret_value() for name, value in self.settings.headers.items()}
@@ -94,100 +79,79 @@ class Client:
         return sorted((part for part in parts if len(part) > 3), key=len, reverse=True)
 
     async def _ask(self, route: str, parameters: dict[str, str], read: Callable[[Any], T]) -> T:
+        reply = await self._when_admitted(route, parameters)
+        async with self._parsing:
+            data, warnings = await asyncio.to_thread(open_reply, reply, self.settings.ignore_warnings, read)
+        for warning in set(warnings) - self._warnings if len(self._warnings) < 100 else ():
+            self._warnings.add(warning)
+            self._remark("warning", f"the data is used, though {reply.address} warns: {warning}")
+        return data
+
+    async def _when_admitted(self, route: str, parameters: dict[str, str]) -> Reply:
+        """A server that says it is too busy gets no query at all, for as long as it asks."""
+        while True:
+            async with self._turns:
+                while (pause := self._paused_until - time.monotonic()) > 0:  # noqa: ASYNC110 (others may prolong it)
+                    await asyncio.sleep(pause)
+                reply, asked = await self._send(route, parameters)
+            if reply.status != 429 and (reply.status != 503 or asked is None):
+                self._refusals = 0
+                return reply
+            if self._paused_until <= time.monotonic():  # queries that were refused together count once
+                self._refusals += 1
+                self._remark("throttled", f"{reply.address} is too busy (HTTP {reply.status}); waiting to ask again")
+            pause = min(max(asked or backoff(self._refusals, 30.0), 0.1), MAX_PAUSE)
+            self._paused_until = max(self._paused_until, time.monotonic() + pause)
+            if self._refusals > REFUSALS:
+                return reply
+
+    async def _send(self, route: str, parameters: dict[str, str]) -> tuple[Reply, float | None]:
+        """The reply, and the seconds of its Retry-After."""
         address = self.settings.address
         try:
             headers = self._headers()
             secrets = self._secrets(headers)
         except InputError as error:
             raise Unavailable("credentials", str(error)) from None
+        # The query front ends of Thanos and Mimir would keep a gap in their caches after it has been filled.
+        headers = {"Cache-Control": "no-store"} | headers
         url = f"{address}/api/v1/{route}" + (f"?{self.settings.parts.query}" if self.settings.parts.query else "")
         long = len(urlencode(parameters)) > MAX_URL
         sent: dict[str, Any] = {"data" if long else "params": parameters}
         try:
             # A redirect would take the custom headers to another host.
-            async with (
-                self.turns,
-                self.session.request(
-                    "POST" if long else "GET", url, headers=headers, allow_redirects=False, **sent
-                ) as reply,
-            ):
+            asking = self._session.request(
+                "POST" if long else "GET", url, headers=headers, allow_redirects=False, **sent
+            )
+            async with asking as reply:
                 body = bytearray()
                 async for chunk in reply.content.iter_chunked(1 << 16):
                     body += chunk
                     if len(body) > MAX_REPLY:
-                        raise BadQuery(
-                            "too_large", f"the reply passes the limit of {MAX_REPLY >> 20} MB; aggregate with sum()"
-                        )
+                        problem = f"the reply passes the limit of {MAX_REPLY >> 20} MB; aggregate with sum()"
+                        raise BadQuery("too_large", problem, costly=True, lasting=True)
         except TimeoutError:
-            raise Unavailable("timeout", f"{address} didn't answer within {self.settings.timeout:g} s") from None
+            problem = f"{address} didn't answer within {self.settings.timeout:g} s"
+            raise Unavailable("timeout", problem, costly=True) from None
         except aiohttp.ClientConnectorError as error:
             reason = getattr(error, "certificate_error", None) or error.os_error
             raise Unavailable("connection", f"can't connect to {address}: {reason}") from None
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
-        async with self.parsing:
-            return await asyncio.to_thread(_parse, address, reply.status, body, secrets, read)
+        return Reply(address, reply.status, body, secrets), _seconds_until(reply.headers.get("Retry-After", ""))
 
 
-def _parse(address: str, status: int, body: bytearray, secrets: list[str], read: Callable[[Any], T]) -> T:
-    def scrubbed(text: object) -> str:
-        """A proxy may echo the request."""
-        text = str(text)
-        for secret in secrets:
-            text = text.replace(secret, "***")
-        return text[:300]
-
-    try:
-        reply = json.loads(body)
-    except (ValueError, RecursionError):
-        reply = None
-    if isinstance(reply, dict) and reply.get("status") == "error" and status not in (401, 403, 404, 429):
-        raise BadQuery("query" if status in (400, 422) else "http", scrubbed(reply.get("error")))
-    if status != 200:
-        hint = {401: "; check the credentials", 403: "; check the credentials", 404: "; check the URL's path"}.get(
-            status, ""
-        )
-        raise Unavailable(
-            "http", f"{address} answered HTTP {status}{'; use the URL it redirects to' if status // 100 == 3 else hint}"
-        )
-    try:
-        # Prometheus also puts advice on a query among its warnings. Any other means that data is missing.
-        if warnings := [warning for warning in reply.get("warnings") or () if not warning.startswith("PromQL ")]:
-            raise BadQuery("partial", f"the reply is partial: {scrubbed(warnings[0])}")
-        return read(reply["data"])
-    except (AttributeError, KeyError, TypeError, ValueError):
-        what = "a web page, perhaps to log in" if body.lstrip()[:1] == b"<" else "not a whole Prometheus reply"
-        raise Unavailable("reply", f"what {address} sent is {what}") from None
-
-
-def _series(data: Any) -> list[Series]:
-    results = [{"metric": {}, "value": data["result"]}] if data["resultType"] == "scalar" else data["result"]
-    found = []
-    for result in results:
-        labels = {str(name): str(value) for name, value in result["metric"].items()}
-        histograms = result.get("histograms") or ([result["histogram"]] if "histogram" in result else [])
-        samples = result.get("values") or ([result["value"]] if "value" in result else [])
-        found += _as_classic(labels, histograms)
-        if samples or not histograms:
-            found.append(Series(labels, [(float(time), float(value)) for time, value in samples]))
-    return found
-
-
-def _as_classic(labels: dict[str, str], histograms: list[Any]) -> list[Series]:
-    """Native histograms as a series for each bound, with its cumulative count."""
-    by_bound: dict[float, list[tuple[float, float]]] = {}
-    for time, histogram in histograms:
-        counts, under = {math.inf: float(histogram["count"])}, 0.0
-        for _, low, high, count in histogram.get("buckets") or ():
-            counts.setdefault(float(low), under)
-            counts[float(high)] = under = under + float(count)
-        for bound, count in counts.items():
-            by_bound.setdefault(bound, []).append((float(time), count))
-    return [Series(labels | {"le": str(bound)}, samples, native=True) for bound, samples in by_bound.items()]
+def _seconds_until(retry_after: str) -> float | None:
+    """It is a number of seconds, or a date."""
+    if re.fullmatch(r"\d{1,9}(\.\d+)?", retry_after):
+        return float(retry_after)
+    with suppress(ValueError, OverflowError):
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    return None
 
 
 @asynccontextmanager
-async def connect(settings: PrometheusSettings) -> AsyncIterator[Client]:
+async def connect(settings: PrometheusSettings, remark: Remark = lambda *_: None) -> AsyncIterator[Client]:
     connector = aiohttp.TCPConnector(ssl=settings.tls() if settings.parts.scheme == "https" else True)
     async with aiohttp.ClientSession(connector=connector, timeout=aiohttp.ClientTimeout(settings.timeout)) as session:
-        yield Client(settings, session, asyncio.Semaphore(CONNECTIONS), asyncio.Lock())
+        yield Client(settings, session, remark)

@@ -5,9 +5,10 @@ import itertools
 import statistics
 
 from queuesight.common.settings import format_duration
-from queuesight.sources.prometheus.client import Client, Series
+from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import POD, LabelSet, first_of, per_target
 from queuesight.sources.prometheus.promql import Selector, equal
+from queuesight.sources.prometheus.replies import Series
 
 MOST_JOBS = 30  # whose samples are read; those with the fewest come first
 BUSY = 10  # a count that grows by this much at a time would grow between any two scrapes

@@ -78,6 +78,10 @@ def selectors_in(query: str) -> dict[Selector, bool]:
     return found
 
 
+def reads_series(query: str) -> bool:
+    return "{" in query or any(_selectors(query))
+
+
 def narrowed(query: str, selector: Selector, matcher: str) -> str:
     """`query`, with one more matcher wherever it has `selector`."""
     for token, other in reversed(list(_selectors(query))):

@@ -1,0 +1,96 @@
+"""The compiler's cache, the state folder, and signals during the start."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from queuesight.config.loading import load_config
+from tests.support.models import ONE_QUEUE, queue_window
+from tests.support.servers import QUEUESIGHT, ROOT, Daemon, until
+
+KERNEL = """
+from queuesight.common.compiled import kernel
+from queuesight.parts.factor import FACTOR
+
+@kernel
+def scaled(x):
+    return FACTOR * x
+
+print(scaled(21), sum(scaled.stats.cache_hits.values()))
+"""
+
+
+def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(tmp_path):
+    package = tmp_path / "queuesight"
+    shutil.copytree(ROOT / "daemon/queuesight/common", package / "common")
+    (package / "parts").mkdir()
+    (package / "__init__.py").touch()
+    (package / "parts/scaled.py").write_text(KERNEL)
+
+    def run(factor=2, room=resource.RLIM_INFINITY):
+        (package / "parts/factor.py").write_text(f"FACTOR = {factor}\n")
+        return subprocess.run(
+            [sys.executable, "-B", "-m", "queuesight.parts.scaled"],
+            cwd=tmp_path,
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+            stdout=subprocess.PIPE,
+            text=True,
+            check=True,
+        ).stdout.split()
+
+    assert run() == ["42", "0"]
+    for pattern, size in (("*.nbc", 100), ("*.nbi", 0)):
+        os.truncate(next(tmp_path.rglob(pattern)), size)
+        assert run() == ["42", "0"]
+    assert run() == ["42", "1"]
+    assert run(factor=3, room=3000) == run(factor=3) == ["63", "0"]  # the index fits, and the code doesn't
+
+
+def test_the_environment_names_the_state_folder_unless_the_file_does_or_has_state_beside_it(write_config, monkeypatch):
+    monkeypatch.setenv("QUEUESIGHT_STATE", "/volume")
+    path = write_config(ONE_QUEUE)
+    assert load_config(path).state == Path("/volume")
+    (path.parent / "state").mkdir()
+    (path.parent / "state/queuesight.db").touch()
+    assert load_config(path).state == path.parent / "state"
+    path.write_text(path.read_text() + "state: /other\n")
+    assert load_config(path).state == Path("/other")
+
+
+def test_the_flag_names_the_state_folder_and_solve_reads_it_though_it_is_read_only(tmp_path, broker, mqtt_daemon):
+    daemon = mqtt_daemon(None, "--state", folder := tmp_path / "volume", state="elsewhere")
+    broker.publish("queuesight/shop", [queue_window(i, 0.03) for i in range(30)])
+    daemon.wait_for("windows_total", 30)
+    daemon.stop(signal.SIGKILL)  # so that the windows are in the log alone
+    (folder / "queuesight.db-shm").unlink()
+    for path in (*folder.iterdir(), folder):
+        path.chmod(0o555)
+    powerless = ["setpriv", "--bounding-set=-dac_override"] * (os.geteuid() == 0)
+    command = [*powerless, QUEUESIGHT, "solve", daemon.config_file, "--state", folder, "--format", "json"]
+    answer = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    assert answer["headroom"] == pytest.approx(1 / (24 * 0.03), rel=0.03)
+    assert not (folder / "queuesight.db-shm").exists()
+    assert not (tmp_path / "elsewhere").exists()
+
+
+def test_a_sighup_during_the_start_is_neither_fatal_nor_lost(tmp_path, broker):
+    def blocks_sighup():
+        return int(Path(f"/proc/{daemon.process.pid}/status").read_text().split("SigBlk:")[1].split()[0], 16) & 1
+
+    services = {"shop": {"model": ONE_QUEUE}}
+    config = {"version": 1, "sources": {"bus": {"type": "mqtt", "url": broker.url}}, "services": services}
+    daemon = Daemon(tmp_path, config).start(wait=False)
+    try:
+        until(blocks_sighup)
+        daemon.send(signal.SIGHUP)
+        until(lambda: daemon.events("reloaded"))
+    finally:
+        assert daemon.stop() == 0

@@ -19,7 +19,7 @@ from queuesight.sources.prometheus.follower import follow
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
 from queuesight.web.metrics import Exposition
 from tests.support.exporter import SIGNALS, history, queue_rates
-from tests.support.models import ONE_QUEUE, noisy_windows
+from tests.support.models import ONE_QUEUE, noisy_windows, queue_window
 from tests.support.servers import Gauges, Prometheus
 
 WINDOWS = noisy_windows(ONE_QUEUE, [{}] * 25 + [{"api.demand": 0.03}] * 10, 0.01)
@@ -108,7 +108,7 @@ def test_messages_past_the_limit_of_the_inbox_are_dropped_and_counted(broker, mo
             subscriber.Subscriber("bus", settings, lambda: {"a": engine.config.schema_of("a")}, engine).run()
         )
         await eventually(lambda: gauge(engine, "source_up"))
-        await asyncio.to_thread(broker.publish, "queuesight/a", *({"time": i, "api.rate": 1} for i in range(20)))
+        await asyncio.to_thread(broker.publish, "queuesight/a", *map(queue_window, range(20)))
         await eventually(lambda: gauge(engine, "source_errors_total", cause="overflow") in (14, 15))
         task.cancel()
 

@@ -41,7 +41,7 @@ class Span(NamedTuple):
 
 
 class Outage(Unavailable):
-    """No query gave any data, and some failed."""
+    """No query gave any data, and most failed."""
 
     def __init__(self, error: Unavailable, faults: Faults) -> None:
         super().__init__(error.cause, str(error))
@@ -80,7 +80,8 @@ async def fetch(
         await asyncio.sleep(backoff(attempt, min(schema.window, 2.0)) if attempt else 0)
         answers |= zip(wanted, await asyncio.gather(*(_answer(client, schema, q, span) for q in wanted)), strict=True)
         errors = {address: error for address, q in queries.items() if isinstance(error := answers[q], Unavailable)}
-        if divisible and any(error.costly for error in errors.values()):
+        costly = {queries[address] for address, error in errors.items() if error.costly}
+        if divisible and costly and await _would_shorter_do(client, schema, costly, span):
             raise TooCostly
         _check_for_outage(answers, errors)
         unanswered = frozenset(address for address, error in errors.items() if not error.lasting)
@@ -98,10 +99,18 @@ async def _answer(client: Client, schema: Schema, query: str, span: Span) -> lis
         return error
 
 
+async def _would_shorter_do(client: Client, schema: Schema, queries: Collection[str], span: Span) -> bool:
+    """A query that fails even for one window must not make all the others crawl."""
+    single = await asyncio.gather(*(_answer(client, schema, query, Span(span.last, span.last)) for query in queries))
+    return any(isinstance(answer, list) for answer in single)
+
+
 def _check_for_outage(answers: Answers, errors: Mapping[str, Unavailable]) -> None:
     """A constant, such as `vector(2)`, needs no store, and so its answer proves nothing."""
     passing = [error for error in errors.values() if not error.lasting]
-    if passing and not any(isinstance(answer, list) and answer and reads_series(q) for q, answer in answers.items()):
+    telling = [answer for query, answer in answers.items() if reads_series(query)]
+    answered = [answer for answer in telling if isinstance(answer, list)]
+    if passing and not any(answered) and 2 * len(answered) < len(telling):
         # These may be the queries' own fault after all.
         raise Outage(passing[0], {address: (e.cause, str(e)) for address, e in errors.items() if e.cause == "query"})
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from queuesight.cli.output import print_table
 from queuesight.config.loading import load_config
 from queuesight.monitor.monitor import Monitor
+from queuesight.sources.files.lines import FileOptions
 from queuesight.sources.files.recording import open_recording
-from queuesight.sources.files.tables import FileOptions
 
 DATA = Path(os.environ.get("QUEUESIGHT_DATA", Path(__file__).parents[2] / "shared" / "data"))
 QUEUESIGHT = object()

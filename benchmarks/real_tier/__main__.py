@@ -32,7 +32,7 @@ def main():
         app = stack.enter_context(application(folder, stack.enter_context(postgres(folder)), core))
         load = stack.enter_context(Load(stack.enter_context(nginx(folder, app)), seconds=900))
         daemon = Daemon(folder, "")
-        rules = [ROOT / "deploy/prometheus/rules.yaml"]
+        rules = [ROOT / "daemon/queuesight/shipped/rules.yaml"]
         prometheus = stack.enter_context(
             Prometheus(folder, {"shop": app, "queuesight": daemon.port}, "1s", rules=rules)
         )

@@ -24,7 +24,7 @@ services:
     ports: ["127.0.0.1:9090:9090"]
     volumes:
       - ./prometheus.yaml:/etc/prometheus/prometheus.yml:ro
-      - ../prometheus/rules.yaml:/etc/prometheus/rules.yaml:ro
+      - ../../daemon/queuesight/shipped/rules.yaml:/etc/prometheus/rules.yaml:ro
 
   mosquitto:
     image: eclipse-mosquitto:2
@@ -41,7 +41,7 @@ services:
     volumes:
       - ../grafana/datasources.yaml:/etc/grafana/provisioning/datasources/prometheus.yaml:ro
       - ../grafana/dashboards.yaml:/etc/grafana/provisioning/dashboards/queuesight.yaml:ro
-      - ../grafana/dashboard.json:/etc/grafana/dashboards/queuesight.json:ro
+      - ../../daemon/queuesight/shipped/dashboard.json:/etc/grafana/dashboards/queuesight.json:ro
 
 volumes:
   state:

@@ -1,5 +1,5 @@
 # promtool test rules deploy/prometheus/rules.test.yaml
-rule_files: [rules.yaml]
+rule_files: [../../daemon/queuesight/shipped/rules.yaml]
 tests:
   - name: a rise alerts once the daemon calls it drift, and a fall never
     interval: 1m
@@ -16,7 +16,7 @@ tests:
           - exp_labels: {severity: warning, service: shop, parameter: query.demand}
             exp_annotations:
               summary: query.demand of shop is 1.31 times its baseline
-              runbook: docs/alerts.md#queuesightdrift
+              runbook: queuesight export runbook
 
   - name: only a lasting gap is a mismatch
     interval: 1m
@@ -31,7 +31,7 @@ tests:
           - exp_labels: {severity: info, service: shop}
             exp_annotations:
               summary: The model of shop keeps missing latency by 40% or more
-              runbook: docs/alerts.md#queuesightmodelmismatch
+              runbook: queuesight export runbook
 
   - name: an unreliable model alerts, in place of a mismatch and of its forecasts
     interval: 1m
@@ -51,7 +51,7 @@ tests:
           - exp_labels: {severity: warning, service: shop}
             exp_annotations:
               summary: The data contradicts the model of shop, so headroom and replicas are withheld
-              runbook: docs/alerts.md#queuesightunreliable
+              runbook: queuesight export runbook
 
   - name: low headroom alerts, but not during warm-up
     interval: 1m
@@ -68,7 +68,7 @@ tests:
           - exp_labels: {severity: warning, service: shop}
             exp_annotations:
               summary: shop has room for only 1.10 times its load
-              runbook: docs/alerts.md#queuesightlowheadroom
+              runbook: queuesight export runbook
 
   - name: a forecast past the objective alerts
     interval: 1m
@@ -85,7 +85,7 @@ tests:
           - exp_labels: {severity: warning, service: shop, entry: browse, horizon: 10m}
             exp_annotations:
               summary: browse of shop is set to break its objective in 10m
-              runbook: docs/alerts.md#queuesightpredictedbreach
+              runbook: queuesight export runbook
 
   - name: a forecast past a percentile's objective alerts
     interval: 1m
@@ -102,7 +102,7 @@ tests:
           - exp_labels: {severity: warning, service: shop, entry: browse, percentile: p95, horizon: 10m}
             exp_annotations:
               summary: browse of shop is set to break its p95 objective in 10m
-              runbook: docs/alerts.md#queuesightpredictedtailbreach
+              runbook: queuesight export runbook
 
   - name: a source that is down alerts in place of each stale service
     interval: 1m
@@ -117,7 +117,7 @@ tests:
           - exp_labels: {severity: info, service: shop, instance: a}
             exp_annotations:
               summary: shop has had no usable window lately
-              runbook: docs/alerts.md#queuesightstale
+              runbook: queuesight export runbook
       - {eval_time: 20m, alertname: QueuesightStale, exp_alerts: []}
       - eval_time: 20m
         alertname: QueuesightSourceDown
@@ -125,7 +125,7 @@ tests:
           - exp_labels: {severity: warning, source: prom, instance: a}
             exp_annotations:
               summary: Queuesight gets no answer from its source prom
-              runbook: docs/alerts.md#queuesightsourcedown
+              runbook: queuesight export runbook
 
   - name: a failed reload asks for attention
     interval: 1m
@@ -140,7 +140,7 @@ tests:
           - exp_labels: {severity: info, instance: a}
             exp_annotations:
               summary: Queuesight on a failed to save its state or to reload its configuration
-              runbook: docs/alerts.md#queuesightneedsattention
+              runbook: queuesight export runbook
 
   - name: a fault in the data alerts, and a quiet night doesn't
     interval: 1m
@@ -155,4 +155,4 @@ tests:
           - exp_labels: {severity: warning, service: shop, signal: api.rate, cause: resets}
             exp_annotations:
               summary: 'The data behind api.rate of shop has a fault: resets'
-              runbook: docs/alerts.md#queuesightbaddata
+              runbook: queuesight export runbook

@@ -12,7 +12,7 @@ from pytest import approx
 
 from benchmarks.common import DATA
 from queuesight.config.loading import load_config
-from tests.support.models import DEMANDS, ONE_QUEUE, TWO_TIERS, guessing, tier
+from tests.support.models import DEMANDS, ONE_QUEUE, TWO_TIERS, guessing, queue_window, tier
 from tests.support.servers import cli
 
 
@@ -34,6 +34,17 @@ def test_help_imports_no_numerics():
     assert "numpy" not in result.stderr
 
 
+def test_each_command_has_a_whole_description_and_an_example():
+    from typer.testing import CliRunner
+
+    from queuesight.cli.app import EXAMPLES, app
+
+    listing = " ".join(CliRunner().invoke(app, ["-h"], terminal_width=50).output.split())
+    for command in EXAMPLES:
+        assert command.__doc__.partition("\n")[0] in listing
+        assert f"  queuesight {command.__name__} " in CliRunner().invoke(app, [command.__name__, "-h"]).output
+
+
 def test_solve(write_config):
     config = write_config(ONE_QUEUE, objectives={"api.latency": "100ms"})
     answer = strict(output("solve", config, "--set", "api.demand=15ms", "--load", 2, "--format", "json"))
@@ -43,7 +54,9 @@ def test_solve(write_config):
         approx(0.85 / 0.6, rel=2e-3),
         "cpu.cores",
     )
-    assert "12.5 ms" in output("solve", config)
+    assert output("solve", config).startswith("The load fits, and every objective is met.\nHeadroom 4.5×")
+    assert output("solve", config, "--load", 4.75).startswith("Objective BREACHED: api.latency is 200 ms")
+    assert "may be only guesses" in output("solve", config)
     assert "Unstable: the load asks more of cpu.cores" in output("solve", config, "--load", 9)
 
 
@@ -59,6 +72,12 @@ def test_solve(write_config):
         (["simulate", "--load", "50"], "overloaded"),
         (["replay"], "give a FILE"),
         (["calibrate", "none.csv", "--method", "greybox"], "did you mean 'gray-box'?"),
+        (["calibrate"], "give a FILE"),
+        (["calibrate", "--from", "yesterday"], "6h or now-6h for six hours ago"),
+        (["compare", "a.csv", "b.csv"], "there is no file 'a.csv'"),
+        (["compare", "2h..1h", "1h..now"], "needs a Prometheus `source`"),
+        (["compare", "1h..2h", "1h..now"], "must be before the end"),
+        (["accept"], "api: {token_file: FILE}"),
         (["run"], "needs a `source`"),
     ],
 )
@@ -81,7 +100,9 @@ def test_a_simulated_change_is_found_by_replay(write_config):
     assert [reports[i]["parameters"]["query.demand"]["value"] for i in (49, 79)] == approx([0.01, 0.015], rel=0.04)
     assert (reports[49]["drift"], reports[79]["drift"]) == ([], ["query.demand"])
     assert any(report["recalibrated"] for report in reports[50:55])
-    assert "query.demand rose from" in output("replay", config, "-", input=recording)
+    summary = output("replay", config, "-", input=recording)
+    assert summary.startswith("Drift: query.demand (CPU per request) is 1.")
+    assert "query.demand rose from" in summary
 
 
 def test_a_request_log_alone_tracks_a_tier_with_no_cpu_figure(write_config, tmp_path):
@@ -113,6 +134,36 @@ def test_calibrate_compares_methods_and_writes_the_result(write_config, tmp_path
     for address, parameter in result["parameters"].items():
         assert network.values[network.slots[address].place] == approx(parameter["value"], rel=1e-3)
     assert fitted.read_text().startswith("# Ours.\n")
+
+
+@pytest.mark.parametrize("track", [["api.demand"], ["api.demand", "api.delay"]])
+def test_milliseconds_read_as_seconds_fail_and_are_saved_only_by_force(write_config, tmp_path, track):
+    config, fitted = write_config(ONE_QUEUE, track=track), tmp_path / "fitted.yaml"
+    records = [queue_window(i) for i in range(40)]
+    text = "".join(json.dumps(record | {"api.latency": 1000 * record["api.latency"]}) + "\n" for record in records)
+    result = cli("calibrate", config, "-", "--write", fitted, input=text)
+    assert (result.returncode, fitted.exists()) == (1, False)
+    assert "the fit misses its data" in result.stderr
+    assert "api.latency" in result.stderr
+    assert cli("calibrate", config, "-", "--write", fitted, "--force", input=text).returncode == 1
+    assert fitted.exists()
+
+
+def test_compare_gives_a_pull_request_its_verdict_and_status(write_config, tmp_path):
+    config, files = write_config(TWO_TIERS), [tmp_path / name for name in ("main.csv", "branch.csv")]
+    files[0].write_text(output("simulate", config, "--duration", "20m"))
+    files[1].write_text(
+        output("simulate", config, "--duration", "20m", "--load", 1.2, "--set", "query.demand=14ms", "--seed", 2)
+    )
+    result = strict(output("compare", config, *files, "--format", "json"))
+    ratio = result["parameters"]["query.demand"]
+    assert (result["verdict"], result["dearer"]) == ("dearer", ["query.demand"])
+    assert 1.2 < ratio["low"] < 1.4 < ratio["high"] < 1.6
+    assert result["headroom"] == approx({"before": 4, "after": 4 / 1.4}, rel=0.05)
+    failed = cli("compare", config, *files, "--format", "markdown", "--fail-if-dearer")
+    assert failed.returncode == 3
+    assert "| query.demand | CPU per request |" in failed.stdout
+    assert output("compare", config, *reversed(files), "--fail-if-dearer").startswith("Cheaper: query.demand")
 
 
 def test_a_name_stays_text_in_csv(write_config):

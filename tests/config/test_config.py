@@ -186,7 +186,12 @@ def test_any_value_anywhere_is_accepted_or_explained(data):
 
 @pytest.mark.parametrize(
     "path",
-    [*ROOT.glob("config/*.yaml"), ROOT / "deploy/compose/queuesight.yaml", ROOT / "deploy/kubernetes/base/config.yaml"],
+    [
+        *ROOT.glob("config/*.yaml"),
+        ROOT / "daemon/queuesight/shipped/example.yaml",
+        ROOT / "deploy/compose/queuesight.yaml",
+        ROOT / "deploy/kubernetes/base/config.yaml",
+    ],
     ids=lambda path: path.name,
 )
 def test_every_example_passes_check(path):

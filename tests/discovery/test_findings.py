@@ -3,7 +3,7 @@
 import pytest
 import yaml
 
-from queuesight.sources.prometheus.promql import Selector, narrowed, selectors_in
+from queuesight.sources.prometheus.promql import Selector, restricted, selectors_in
 from tests.support.cluster import Route, Store, Workload, one_of_workers, scraped
 from tests.support.exporter import Counters, queue_rates
 from tests.support.servers import Daemon, Prometheus, WebServer, cli
@@ -113,4 +113,4 @@ def test_selectors_are_found_in_any_spelling_and_nothing_else_is():
         / on (job) group_left max(b:c) without (le) * 1e3 and label_replace(d, "e", "$1", "f", "g{2}")"""
     first = Selector("a_total", ("""x="}{", y=~'b|c'""",))
     assert selectors_in(query) == {first: True, Selector("b:c"): False, Selector("d"): False}
-    assert 'max(b:c{z="1"}) without' in narrowed(query, Selector("b:c"), 'z="1"')
+    assert 'max(b:c{z="1"}) without' in restricted(query, {Selector("b:c"): 'z="1"'}, {})

@@ -1,30 +1,33 @@
 """The shipped rules, dashboard, manifests and package."""
 
 import json
+import re
 import shutil
 import site
 import subprocess
 import sys
 import venv
 
+import jsonschema
 import kubernetes_validate
 import pytest
 import yaml
 
 from tests.support.servers import ROOT, Daemon, Prometheus, program, until
 
-DEPLOY = ROOT / "deploy"
+DEPLOY, SHIPPED = ROOT / "deploy", ROOT / "daemon/queuesight/shipped"
 
 
 def run(*command, **options):
     result = subprocess.run(command, capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
 
 
 def test_the_alert_rules_pass_their_cases_and_each_has_a_case_and_a_runbook_entry():
     run(program("promtool"), "test", "rules", DEPLOY / "prometheus/rules.test.yaml")
-    cases, runbook = (DEPLOY / "prometheus/rules.test.yaml").read_text(), (ROOT / "docs/alerts.md").read_text()
-    for rule in yaml.safe_load((DEPLOY / "prometheus/rules.yaml").read_text())["groups"][0]["rules"]:
+    cases, runbook = (DEPLOY / "prometheus/rules.test.yaml").read_text(), (SHIPPED / "runbook.md").read_text()
+    for rule in yaml.safe_load((SHIPPED / "rules.yaml").read_text())["groups"][0]["rules"]:
         assert f"alertname: {rule['alert']}" in cases
         assert f"## {rule['alert']}\n" in runbook
 
@@ -54,15 +57,46 @@ def test_the_demo_from_a_wheel_serves_clean_gauges_that_answer_every_query_of_th
     prometheus = running(Prometheus(installed, {"queuesight": demo.port}))
     run(program("promtool"), "check", "metrics", input=demo.metrics())
 
-    dashboard = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
-    for query in (target["expr"] for panel in dashboard["panels"] for target in panel["targets"]):
+    dashboard = json.loads(run(installed / "env/bin/queuesight", "export", "dashboard"))
+    panels = [panel for panel in dashboard["panels"] if panel["title"] != "Canary"]  # the shop has none
+    for query in (target["expr"] for panel in panels for target in panel["targets"]):
         until(lambda query=query: prometheus.query(query.replace("$service", "shop")), what=query)
     metric, label = dashboard["templating"]["list"][1]["query"].removeprefix("label_values(").rstrip(")").split(", ")
     assert [labels[label] for labels, _ in prometheus.query(metric)] == ["shop"]
 
     until(lambda: "query.demand rose" in demo.log, 120)
     assert demo.log.index(demo.url) < demo.log.index("campaign") < demo.log.index("release") < demo.log.index(" rose ")
+    assert "it follows the release of version 2.1 of db" in demo.log
+    [(labels, milliseconds)] = until(
+        lambda: prometheus.query(dashboard["annotations"]["list"][0]["expr"].replace("$service", "shop"))
+    )
+    assert (labels["version"], milliseconds) == (
+        "2.1",
+        1000 * demo.api("services/shop")["report"]["releases"]["db"]["time"],
+    )
     assert demo.stop() == 0
+
+
+def test_a_wheel_exports_rules_that_pass_promtool_and_a_schema_that_knows_every_example(installed):
+    def export(what):
+        return run(installed / "env/bin/queuesight", "export", what, cwd=installed)
+
+    (installed / "rules.yaml").write_text(export("rules"))
+    assert "10 rules found" in run(program("promtool"), "check", "rules", installed / "rules.yaml")
+    assert not re.search(
+        r"docs/|deploy/|\.md\b", export("rules") + export("runbook") + export("example") + export("dashboard")
+    )
+    assert next(installed.glob("env/lib/*/site-packages/queuesight/py.typed"))
+    validator, example = (
+        jsonschema.Draft202012Validator(json.loads(export("schema"))),
+        yaml.safe_load(export("example")),
+    )
+    validator.check_schema(validator.schema)
+    for path in (*ROOT.glob("config/*.yaml"), DEPLOY / "kubernetes/base/config.yaml", SHIPPED / "example.yaml"):
+        validator.validate(yaml.safe_load(path.read_text()))
+    assert not any(
+        validator.is_valid(example | slip) for slip in ({"windw": "1m"}, {"window": "long"}, {"services": {"a": {}}})
+    )
 
 
 def test_kubernetes_manifests_fit_their_schemas():

@@ -17,7 +17,7 @@ from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
 from queuesight.runtime.member import WINDOW_OUTCOMES
 from queuesight.sources import finding
-from queuesight.sources.settings import MqttSettings, PrometheusSettings, Server, Signal
+from queuesight.sources.settings import MqttSettings, PrometheusSettings, ReleaseSettings, Server, Signal
 from queuesight.tracking.settings import ModeSettings, TrackerSettings
 from queuesight.web.metrics import DAEMON_FAMILIES, SERVICE_FAMILIES
 from tests.support.servers import ROOT
@@ -34,6 +34,7 @@ SECTIONS = {
     "Task": Task,
     "Entry": Entry,
     "Signal": Signal,
+    "Releases": ReleaseSettings,
     "Tracker": TrackerSettings,
     "Mode": ModeSettings,
     "Recalibration": RecalibrationSettings,
@@ -85,7 +86,9 @@ def test_every_field_outcome_cause_and_method_is_listed():
 
 def test_the_architecture_page_has_every_part_of_the_package():
     parts = {
-        path.name + "/" * path.is_dir() for path in (ROOT / "daemon/queuesight").iterdir() if path.name[0] not in "_."
+        path.name + "/" * path.is_dir()
+        for path in (ROOT / "daemon/queuesight").iterdir()
+        if path.name[0] not in "_." and path.name != "py.typed"
     }
     assert table("architecture.md", "The tree").keys() == parts
 

@@ -11,8 +11,8 @@ from pytest import approx
 
 from queuesight.common.errors import InputError
 from queuesight.sources.cells import Locale, parse_number, parse_time
+from queuesight.sources.files.lines import FileOptions
 from queuesight.sources.files.recording import open_recording
-from queuesight.sources.files.tables import FileOptions
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import Signal
 from tests.support.models import ONE_QUEUE, network_of

@@ -43,12 +43,15 @@ def test_the_page_follows_a_service_from_warm_up_through_drift_to_stale(page, br
     expect(page.locator("#events")).to_contain_text(re.compile(r"api.demand rose from 10 ms to (19\.9|20) ms"))
     for part in ("#parameters .band", "#parameters .baseline", "#latency .dots", "#latency .mark", "#curve .limit"):
         expect(page.locator(part).first).to_be_attached()
-    page.click("button")
+    page.click("#what-if button")
     expect(page.locator("#what-if")).to_contain_text("Overloaded: cpu.cores")
     page.select_option("[name=address]", "cpu.replicas")
     page.fill("[name=value]", "2")
-    page.click("button")
+    page.click("#what-if button")
     expect(page.locator("#what-if table")).to_contain_text("72%")
+
+    page.click("#accept button")
+    expect(page.locator("#accept")).to_contain_text("api: {token_file: FILE}")
 
     page.set_viewport_size({"width": 360, "height": 700})
     expect(page.locator("#lead .badge")).to_have_text("stale")
@@ -75,9 +78,33 @@ def test_a_model_that_the_data_contradicts_is_shown_so_and_gives_an_autoscaler_n
     expect(page.locator("#reason")).to_contain_text("if that CPU belongs to something else")
     assert daemon.gauge("model_trusted") == 0
     assert not re.search("queuesight_(headroom|replicas_needed|bottleneck)", daemon.metrics())
-    page.click("button")
+    page.click("#what-if button")
     expect(page.locator("#what-if")).to_contain_text("doesn't explain the data")
     assert "headroom and replicas are withheld" in cli("solve", daemon.config_file, "--state", check=True).stdout
+
+
+def test_the_button_and_the_command_accept_a_new_normal(page, broker, mqtt_daemon):
+    shop = {"model": ONE_QUEUE, "track": ["api.demand"]}
+    daemon = mqtt_daemon({"a": shop, "b": shop}, api={"token": "sesame"})
+    for name in "ab":
+        broker.publish(f"queuesight/{name}", [queue_window(i, 0.01 if i < 25 else 0.02) for i in range(35)])
+    daemon.wait_for("windows_total", 70)
+    page.goto(f"{daemon.url}/#a")
+    page.click("#accept button")
+    page.fill("[name=token]", "barley")
+    page.click("#accept button")
+    expect(page.locator("#accept")).to_contain_text("the token is missing or wrong")
+    page.fill("[name=token]", "sesame")
+    page.click("#accept button")
+    expect(page.locator("#accept")).to_be_hidden()
+    assert (daemon.gauge("drift", service="a"), daemon.gauge("drift", service="b")) == (0, 1)
+
+    accept = ["accept", daemon.config_file, "--service", "b", "--url", daemon.url]
+    assert "did you mean 'api.demand'" in cli(*accept, "api.demnd").stderr
+    assert cli(*accept).stdout == "b has a new baseline of api.demand.\n"
+    assert daemon.gauge("drift") == 0
+    daemon.stop()
+    assert (cli(*accept).returncode, "no daemon answers" in cli(*accept).stderr) == (1, True)
 
 
 def test_names_stay_text(page, broker, mqtt_daemon):

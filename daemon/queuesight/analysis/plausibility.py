@@ -15,6 +15,7 @@ from queuesight.common.window import Window
 from queuesight.model.network import DELAY, Network
 from queuesight.sources.finding import Finding
 from queuesight.sources.records import Schema
+from queuesight.sources.settings import Signal
 
 ENOUGH, TOO_FEW = 10.0, 3.0  # requests in a window
 QUICK = 0.05  # a route this fast shows that the unit is seconds
@@ -116,7 +117,8 @@ def _few_requests(schema: Schema, rates: Floats) -> Iterator[Finding]:
     requests = float(np.nansum(rates[:, counted], axis=0).mean()) * schema.window if counted.any() else math.inf
     if requests >= ENOUGH:
         return
-    signal = next(a for a in schema.network.addresses("rate", "throughput") if a in schema.signals)
+    traffic = schema.network.addresses("rate", "throughput")
+    signal = next((address for address in traffic if address in schema.signals), traffic[0])
     needed = 60 * math.ceil(ENOUGH * schema.window / max(requests, 1e-9) / 60)
     remedy = f"set `window: {format_duration(needed)}`" if needed <= 3600 else "nothing is learned until traffic comes"
     message = f"too few requests to judge by: {requests:.2g} a window lately, where {ENOUGH:g} are needed; {remedy}"
@@ -136,7 +138,7 @@ def _unit(schema: Schema, tier: _Tier) -> Iterator[Finding]:
             follows(tier.busy, tier.in_flight / tier.load),
         )
     verdict = in_milliseconds(Timing(usual, float(latencies[timed].min()), float(cpu), follows_load))
-    if verdict != "no" and "scale" not in schema.signals[address].model_fields_set:
+    if verdict != "no" and "scale" not in schema.signals.get(address, Signal()).model_fields_set:
         doubt = "looks like" if verdict == "yes" else "may be"
         message = (
             f"{amount(address, usual)} a request {doubt} milliseconds, and seconds are meant; "

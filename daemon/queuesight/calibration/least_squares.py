@@ -20,7 +20,7 @@ def fit(problem: Problem) -> Estimate:
     if not np.isfinite(problem.measured).any():
         raise Unsuitable("it needs windows with a measurement: a latency, CPU, busy threads or a throughput")
     every = np.arange(len(problem.windows))
-    parameters = _find_scale(problem)
+    parameters = find_scale(problem)
     for _ in range(2 if len(every) >= ENOUGH else 1):  # a better fit shows the noise better
         noise = _noise(problem, parameters)
         parameters, covariance = _refine(problem, parameters, noise)
@@ -42,7 +42,7 @@ def _gaps(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
     return np.asarray(np.log((predicted + 1e-30) / problem.measured[windows]))
 
 
-def _find_scale(problem: Problem) -> Floats:
+def find_scale(problem: Problem) -> Floats:
     """A rough fit on logarithms, since a first guess may be far off."""
     low, high = bounds_of(problem.network, problem.tracked)
     start = np.log(np.clip(problem.values[problem.network.places(problem.tracked)], low * 1.01, high * 0.99))

@@ -9,6 +9,7 @@ import numpy as np
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
+from queuesight.model.guesses import first_guesses
 from queuesight.model.network import Network
 from queuesight.model.readings import read
 from queuesight.solver.solution import solve
@@ -39,6 +40,14 @@ class Problem:
     deviation: Mapping[str, float] = field(default_factory=dict)  # the noise of each signal's logarithm, where known
     expired: Callable[[], bool] = never
     infer_servers: bool = False
+
+    @classmethod
+    def from_guesses(
+        cls, network: Network, tracked: tuple[str, ...], windows: Sequence[Window], seconds: float
+    ) -> "Problem":
+        values = network.values.copy()
+        values[network.places(tracked)] = first_guesses(network, tracked)
+        return cls(network, tracked, values, windows, seconds)
 
     def check_time(self) -> None:
         if self.expired():
@@ -88,16 +97,21 @@ def evenly(windows: Ints, most: int) -> Ints:
     return np.take(windows, np.unique(np.linspace(0, len(windows) - 1, min(len(windows), most)).round().astype(int)))
 
 
-def error_of(estimate: Estimate, problem: Problem) -> float | None:
-    """How well the layered model with these values fits the windows: the mean relative error over the signals."""
+def misses_of(problem: Problem, parameters: Sequence[str], values: Floats) -> Floats:
+    """By window and measurement, |log(predicted / measured)|; NaN where nothing was measured."""
     some = evenly(np.arange(len(problem.windows)), 500)
     rows, measured = problem.inputs[some], problem.measured[some]
-    seen = np.isfinite(measured).any(axis=0)
-    if not seen.any():
-        return None
-    rows[:, problem.network.places(estimate.parameters)] = estimate.values
-    gaps = np.abs(np.log((solve(problem.network, rows).measurements + 1e-30) / measured))[:, seen]
-    return float(np.expm1(np.nanmean(np.minimum(gaps, 2), axis=0).mean()))
+    if not len(rows):
+        return measured
+    rows[:, problem.network.places(parameters)] = values
+    return np.asarray(np.abs(np.log((solve(problem.network, rows).measurements + 1e-30) / measured)))
+
+
+def error_of(estimate: Estimate, problem: Problem) -> float | None:
+    """How well the layered model with these values fits the windows: the mean relative error over the signals."""
+    misses = misses_of(problem, estimate.parameters, estimate.values)
+    seen = np.isfinite(misses).any(axis=0)
+    return float(np.expm1(np.nanmean(np.minimum(misses[:, seen], 2), axis=0).mean())) if seen.any() else None
 
 
 def linear_covariance(jacobian: Floats, residuals: Floats, full_scale: Floats) -> Floats:

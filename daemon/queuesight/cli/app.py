@@ -4,27 +4,47 @@ import io
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from queuesight import __version__
-from queuesight.cli import calibrate, check, demo, init, replay, run, simulate, solve
+from queuesight.cli import accept, calibrate, check, compare, demo, export, init, replay, run, simulate, solve
 from queuesight.cli.output import note
 from queuesight.common.errors import InputError, RunError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
-    demo.demo,
-    init.init,
-    check.check,
-    run.run,
-    replay.replay,
-    solve.solve,
-    calibrate.calibrate,
-    simulate.simulate,
-):
-    app.command()(command)
+EXAMPLES: dict[Callable[..., None], list[str]] = {
+    demo.demo: ["--speed 120"],
+    init.init: ["--prometheus http://localhost:9090 > queuesight.yaml"],
+    check.check: ["queuesight.yaml"],
+    run.run: ["queuesight.yaml --listen 0.0.0.0:9753"],
+    replay.replay: ["queuesight.yaml --from 6h", "queuesight.yaml export.csv"],
+    compare.compare: [
+        "queuesight.yaml version=1.4 version=1.5",
+        "queuesight.yaml 2h..1h 1h..now",
+        "queuesight.yaml main.jtl branch.jtl --fail-if-dearer",
+    ],
+    solve.solve: ["queuesight.yaml --state --load 1.5 --set web.replicas=4"],
+    accept.accept: ["queuesight.yaml query.demand"],
+    calibrate.calibrate: ["queuesight.yaml access.log --write fitted.yaml", "queuesight.yaml --from 2h"],
+    simulate.simulate: ["queuesight.yaml --change 30m:query.demand=20ms > hour.csv"],
+    export.export: ["rules > rules.yaml"],
+}
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command, examples in EXAMPLES.items():
+    lines = [f"  queuesight {command.__name__} {example}" for example in examples]
+    app.command(
+        short_help=(command.__doc__ or "").partition("\n")[0],  # or it is cut to fit one line
+        epilog="\n".join(["\b", "Examples:" if len(lines) > 1 else "Example:", *lines]),  # \b keeps the lines apart
+    )(command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -5,22 +5,31 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from queuesight.cli.data import file_data, period_of, stored_windows
 from queuesight.cli.options import (
     ConfigFile,
+    CpuFile,
+    DataFile,
     Dates,
     Decimal,
     Encoding,
     Format,
     OutputFormat,
+    RequestTimeUnit,
     ServiceName,
+    Since,
     Timezone,
+    Until,
     file_options,
 )
 from queuesight.cli.output import expect_numerics, note, print_json, print_table
-from queuesight.common.errors import InputError, unknown
+from queuesight.common.errors import InputError, RunError
+from queuesight.common.events import amount, in_plain_words, moment
 
 if TYPE_CHECKING:
-    from queuesight.calibration.problem import Estimate, Problem
+    from queuesight.analysis.fitting import Calibration
+    from queuesight.calibration.problem import Problem
+    from queuesight.sources.records import Schema
 
 _METHODS = "auto, least-squares, single-qp, nested-qp, gray-box, utilization, "
 _METHODS += "response-regression, max-likelihood or departures."
@@ -28,128 +37,127 @@ _METHODS += "response-regression, max-likelihood or departures."
 
 def calibrate(
     config_file: ConfigFile,
-    file: Annotated[Path, typer.Argument(help="Windows or requests, as CSV or JSON Lines; - for standard input.")],
+    file: DataFile = None,
+    since: Since = None,
+    until: Until = None,
     method: Annotated[str, typer.Option(help=_METHODS)] = "auto",
     compare: Annotated[bool, typer.Option("--compare", help="Show every method side by side.")] = False,
     write: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the configuration with the fitted values.")
     ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Save even a fit that misses its data.")] = False,
     infer_servers: Annotated[
         bool, typer.Option("--infer-servers", help="Let gray-box find each tier's servers.")
     ] = False,
     service: ServiceName = None,
     output: OutputFormat = Format.table,
+    cpu: CpuFile = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dates: Dates = None,
     timezone: Timezone = "UTC",
+    time_unit: RequestTimeUnit = None,
 ) -> None:
-    """Make one estimate of the parameters from a whole recording."""
+    """Estimate what requests cost, from a whole recording.
+
+    It reads a file, or with --from what Prometheus has stored. It exits with 1 if the fit misses its data.
+    """
     from dataclasses import replace
 
+    from queuesight.analysis import fitting
     from queuesight.analysis.batch import gather
-    from queuesight.calibration import methods
-    from queuesight.calibration.problem import Unsuitable
     from queuesight.config.editing import save_with_parameters
     from queuesight.config.loading import load_config
-    from queuesight.sources.files.recording import open_recording
 
-    if method not in ("auto", *methods.METHODS):
-        raise InputError(unknown("method", method, ["auto", *methods.METHODS]))
-    config = load_config(config_file)
-    name = config.pick(service)
-    settings = config.services[name]
+    fitting.check_method(method)
+    config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone, time_unit)
+    name, period = config.service_of(service), period_of(since, until, options)
+    schema, parameters_for = config.schema_of(name), config.services[name].parameters_for
     expect_numerics()
-    with open_recording(
-        file, config.schema_of(name), file_options(encoding, decimal, dates, timezone), note
-    ) as recording:
+    if file is not None:
+        with file_data(config, name, file, period, options, cpu) as (windows, requests, _):
+            problem, faulty = gather(schema.network, parameters_for, windows, requests, schema.window)
+    elif since:
         problem, faulty = gather(
-            settings.network, settings.parameters_for, recording.windows(), recording.requests(), config.window_of(name)
+            schema.network, parameters_for, stored_windows(config, service, period), (), schema.window
         )
-    problem = replace(problem, infer_servers=infer_servers)
-    try:
-        estimate = methods.calibrate(problem, method)
-    except Unsuitable as error:
-        raise InputError(f"{method} can't be used here: {error}") from None
-
-    result = _result(estimate, problem, faulty)
-    if compare:
-        result["methods"] = _comparison(problem, faulty)
-    if output is Format.json:
-        print_json(result)
     else:
-        _print(result, problem.tracked)
-    if write:
-        save_with_parameters(
-            config_file, write, name, settings.network, dict(zip(estimate.parameters, estimate.values, strict=True))
-        )
-        note(f"saved the values of {estimate.method} in {write}")
+        raise InputError("give a FILE to fit, or --from to read from Prometheus")
+    problem = replace(problem, infer_servers=infer_servers)
+    result = fitting.fit(problem, method, schema, faulty)
+    others = _every_method(problem, schema, faulty) if compare else {}
+    if output is Format.json:
+        print_json(vars(result) | ({"methods": others} if compare else {}))
+    else:
+        _print(result, others, problem.tracked)
+    if write and (force or not result.misfit):
+        values = {address: fitted.value for address, fitted in result.parameters.items()}
+        save_with_parameters(config_file, write, name, schema.network, values)
+        note(f"saved the values of {result.method} in {write}")
+    if result.misfit:
+        unsaved = ". Nothing was saved; --force would" if write and not force else ""
+        raise RunError(f"the fit misses its data: {result.misfit}{unsaved}")
 
 
-def _result(estimate: Estimate, problem: Problem, faulty: list[float]) -> dict[str, Any]:
-    from queuesight.calibration.problem import error_of
-
-    columns = (column.tolist() for column in (estimate.values, *estimate.interval()))
-    return {
-        "method": estimate.method,
-        "parameters": {
-            a: {"value": v, "low": low, "high": high}
-            for a, v, low, high in zip(estimate.parameters, *columns, strict=True)
-        },
-        "outliers": [int(time) if time == int(time) else time for time in sorted({*estimate.outliers, *faulty})],
-        "error": error_of(estimate, problem),
-        "notes": list(estimate.notes),
-    }
-
-
-def _comparison(problem: Problem, faulty: list[float]) -> dict[str, dict[str, Any]]:
+def _every_method(problem: Problem, schema: Schema, faulty: list[float]) -> dict[str, dict[str, Any]]:
+    from queuesight.analysis.fitting import fit
     from queuesight.calibration.methods import METHODS, held_out_errors
     from queuesight.calibration.problem import Unsuitable
 
     held_out, results = held_out_errors(problem), {}
-    for name, fit in METHODS.items():
+    for name in METHODS:
         try:
-            results[name] = _result(fit(problem), problem, faulty) | {"held_out_error": held_out.get(name)}
+            results[name] = vars(fit(problem, name, schema, faulty)) | {"held_out_error": held_out.get(name)}
         except Unsuitable as error:
-            results[name] = {"unsuitable": str(error)}
+            results[name] = {"unsuitable": str(error.__cause__)}
     return results
 
 
-def _print(result: dict[str, Any], tracked: tuple[str, ...]) -> None:
-    from queuesight.common.events import amount, moment
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
 
-    def percent(share: float | None) -> str:
-        return "-" if share is None else f"{share:.1%}"
 
-    def cell(fit: dict[str, Any], address: str) -> str:
-        return amount(address, fit["parameters"][address]["value"]) if address in fit["parameters"] else "-"
-
-    if "methods" in result:
-        fits = {name: fit for name, fit in result["methods"].items() if "parameters" in fit}
-        rows = [[address, *(cell(fit, address) for fit in fits.values())] for address in tracked]
-        rows += [
-            [label, *(percent(fit[key]) for fit in fits.values())]
-            for label, key in (("error", "error"), ("held-out error", "held_out_error"))
-        ]
-        print_table(["", *fits], rows)
-        for name, fit in result["methods"].items():
-            if "unsuitable" in fit:
-                print(f"{name} can't be used: {fit['unsuitable']}")
+def _print(result: Calibration, methods: dict[str, dict[str, Any]], tracked: tuple[str, ...]) -> None:
+    if result.misfit:
+        print("THE FIT MISSES ITS DATA, so don't use these values.\n")
+    if methods:
+        _print_methods(methods, tracked)
     else:
-        rows = [
-            [
-                a,
-                cell(result, a),
-                f"{amount(a, p['low'])} to {amount(a, p['high'])}",
-                "not determined" * (p["high"] - p["low"] > p["value"]),
-            ]
-            for a, p in result["parameters"].items()
-        ]
-        print_table(["parameter", result["method"], "95% interval", ""], rows)
-        if skipped := [address for address in tracked if address not in result["parameters"]]:
-            print(f"Not estimated by this method: {', '.join(skipped)}")
-        print(f"With these values the model misses a signal by {percent(result['error'])} on average.")
-        if outliers := result["outliers"]:
-            print(f"Outliers ({len(outliers)}): {', '.join(map(moment, outliers[:5]))}{', ...' * (len(outliers) > 5)}")
-    for text in result["notes"]:
+        _print_fit(result, tracked)
+    for text in result.notes:
         print(text)
+
+
+def _print_methods(methods: dict[str, dict[str, Any]], tracked: tuple[str, ...]) -> None:
+    fits = {name: fit for name, fit in methods.items() if "parameters" in fit}
+    rows = [
+        [a, *(amount(a, fit["parameters"][a].value) if a in fit["parameters"] else "-" for fit in fits.values())]
+        for a in tracked
+    ]
+    rows += [
+        [label, *(_percent(fit[key]) for fit in fits.values())]
+        for label, key in (("error", "error"), ("held-out error", "held_out_error"))
+    ]
+    print_table(["", *fits], rows)
+    for name, fit in methods.items():
+        if "unsuitable" in fit:
+            print(f"{name} can't be used: {fit['unsuitable']}")
+
+
+def _print_fit(result: Calibration, tracked: tuple[str, ...]) -> None:
+    rows = [
+        [
+            address,
+            in_plain_words(address),
+            amount(address, p.value),
+            f"{amount(address, p.low)} to {amount(address, p.high)}",
+            "not determined" * (p.high - p.low > p.value),
+        ]
+        for address, p in result.parameters.items()
+    ]
+    print_table(["parameter", "", result.method, "95% interval", ""], rows, text_columns=2)
+    if skipped := [address for address in tracked if address not in result.parameters]:
+        print(f"Not estimated by this method: {', '.join(skipped)}")
+    print(f"With these values the model misses a signal by {_percent(result.error)} on average.")
+    if outliers := result.outliers:
+        print(f"Outliers ({len(outliers)}): {', '.join(map(moment, outliers[:5]))}{', ...' * (len(outliers) > 5)}")

@@ -25,7 +25,10 @@ def check(
     service: ServiceName = None,
     offline: Annotated[bool, typer.Option("--offline", help="Ask no server.")] = False,
 ) -> None:
-    """Validate a configuration, try each query, and say which parameters the signals can determine."""
+    """Find what is wrong with a configuration or its data.
+
+    It tries each query, and says which parameters the signals can determine.
+    """
     from queuesight.config.loading import load_config
 
     config = load_config(config_file)

@@ -10,7 +10,10 @@ def demo(
     listen: Listen = None,
     speed: Annotated[float, typer.Option(min=5, max=10_000, help="Times faster than real time.")] = 60,
 ) -> None:
-    """Run the daemon on a simulated shop, which meets a traffic surge and then a slow release."""
+    """Run the daemon on a simulated shop.
+
+    The shop meets a traffic surge, and then a slow release.
+    """
     import asyncio
     from datetime import datetime
     from functools import partial

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+
+from queuesight.common.events import amount
 
 if TYPE_CHECKING:
     from queuesight.analysis.what_if import Answer
@@ -52,3 +54,11 @@ def room_in_words(answer: Answer | Report) -> str:
         "" if answer.headroom_low is None else f" ({answer.headroom_low:.3g} to {answer.headroom_high:.3g} at 95%)"
     )
     return f"{answer.headroom:.3g}× the load{interval}; {answer.bottleneck} gives first"
+
+
+def breached(objectives: Mapping[str, float], values: Mapping[str, float]) -> list[str]:
+    return [
+        f"Objective BREACHED: {address} is {amount(address, values[address])}, and may be {amount(address, bound)}."
+        for address, bound in objectives.items()
+        if values.get(address, 0.0) > bound
+    ]

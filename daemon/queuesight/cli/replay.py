@@ -4,12 +4,25 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from enum import StrEnum
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from queuesight.cli.options import ConfigFile, Dates, Decimal, Encoding, ServiceName, Timezone, file_options
+from queuesight.cli.data import NO_WINDOW, Period, file_data, period_of
+from queuesight.cli.options import (
+    ConfigFile,
+    CpuFile,
+    DataFile,
+    Dates,
+    Decimal,
+    Encoding,
+    RequestTimeUnit,
+    ServiceName,
+    Since,
+    Timezone,
+    Until,
+    file_options,
+)
 from queuesight.cli.output import expect_numerics, note, remark
 from queuesight.common.errors import InputError
 
@@ -26,19 +39,24 @@ class ReplayFormat(StrEnum):
 
 def replay(
     config_file: ConfigFile,
-    file: Annotated[
-        Path | None, typer.Argument(help="Windows or requests, as CSV or JSON Lines; - for standard input.")
-    ] = None,
-    since: Annotated[str | None, typer.Option("--from", help="A time, or how long ago, such as 6h.")] = None,
-    until: Annotated[str | None, typer.Option("--to", help="Likewise. Over Prometheus the default is now.")] = None,
+    file: DataFile = None,
+    since: Since = None,
+    until: Until = None,
     service: ServiceName = None,
-    output: Annotated[ReplayFormat, typer.Option("--format")] = ReplayFormat.summary,
+    output: Annotated[
+        ReplayFormat, typer.Option("--format", help="For a person, or a line of JSON for each window.")
+    ] = ReplayFormat.summary,
+    cpu: CpuFile = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dates: Dates = None,
     timezone: Timezone = "UTC",
+    time_unit: RequestTimeUnit = None,
 ) -> None:
-    """Run the daemon's pipeline over a recording, or with --from over what Prometheus has stored."""
+    """Say what the daemon would have said of the past.
+
+    It reads a file, or with --from what Prometheus has stored.
+    """
     import time
 
     from queuesight.cli.summary import Summary
@@ -46,24 +64,16 @@ def replay(
     from queuesight.monitor.monitor import Monitor
     from queuesight.monitor.report import REPORT
     from queuesight.runtime.member import member_name
-    from queuesight.sources.cells import Locale, parse_moment
-    from queuesight.sources.files.recording import open_recording
 
-    config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone)
-    name, locale = config.pick(service), Locale(day_first=options.day_first, zone=options.zone)
-    start, end = (text and parse_moment(text, locale, time.time()) for text in (since, until))
-    if start and end and start >= end:
-        raise InputError("--from must be before --to")
+    config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone, time_unit)
+    name, period = config.pick(service), period_of(since, until, options)
     monitors: dict[Labels, tuple[Monitor, Summary]] = {}
     with ExitStack() as stack:
         if file is not None:
-            recording = stack.enter_context(open_recording(file, config.schema_of(name), options, note))
-            span = recording.span
-            windows: Iterable[tuple[Labels, Window]] = (
-                ((), w) for w in recording.windows() if (start or 0) <= w.time <= (end or w.time)
-            )
-        elif start:
-            span = start, end or time.time()
+            in_file, _, span = stack.enter_context(file_data(config, name, file, period, options, cpu))
+            windows: Iterable[tuple[Labels, Window]] = (((), window) for window in in_file)
+        elif since:
+            span = Period(period.start, min(period.end, time.time()))
             windows = _from_prometheus(config, name, *span)
         else:
             raise InputError("give a FILE to replay, or --from to read from Prometheus")
@@ -72,7 +82,7 @@ def replay(
             if labels not in monitors:
                 monitors[labels] = (
                     Monitor(member_name(name, labels), config.services[name], config.window_of(name)),
-                    Summary(),
+                    Summary(config.services[name]),
                 )
             monitor, summary = monitors[labels]
             if report := monitor.step(window):
@@ -80,7 +90,7 @@ def replay(
                 if output is ReplayFormat.jsonl:
                     print(REPORT.dump_json(report).decode())
     if not monitors:
-        raise InputError("there is no window in that time; `queuesight check` tries each query")
+        raise InputError(NO_WINDOW)
     for _, summary in monitors.values():
         if summary.rejected:
             note(f"readings were dropped: {summary.rejections()}")
@@ -94,12 +104,9 @@ def _from_prometheus(config: Config, name: str, start: float, end: float) -> Ite
 
     from queuesight.sources.prometheus.client import connect
     from queuesight.sources.prometheus.ranges import history
-    from queuesight.sources.prometheus.windows import Fetched, queries_of
-    from queuesight.sources.settings import PrometheusSettings
+    from queuesight.sources.prometheus.windows import Fetched
 
-    settings, schema = config.sources.get(config.source_of(name) or ""), config.schema_of(name)
-    if not isinstance(settings, PrometheusSettings) or not queries_of(schema):
-        raise InputError(f"to replay without a FILE, {name!r} needs a Prometheus `source` and `signals`")
+    settings, schema = config.prometheus_of(name, "to replay without a FILE"), config.schema_of(name)
     said, stack = set(), AsyncExitStack()
     with asyncio.Runner() as runner:
         chunks = history(runner.run(stack.enter_async_context(connect(settings, remark))), schema, start, end)

@@ -13,9 +13,12 @@ def run(
     state: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Keep state here, whatever the configuration says.")
     ] = None,
-    log_level: LogLevel = LogLevel.info,
+    log_level: Annotated[LogLevel, typer.Option(help="The least that is logged.")] = LogLevel.info,
 ) -> None:
-    """Run the daemon. SIGHUP reloads the configuration, and SIGTERM stops it."""
+    """Run the daemon.
+
+    SIGHUP reloads the configuration, and SIGTERM stops it.
+    """
     import asyncio
     from functools import partial
 

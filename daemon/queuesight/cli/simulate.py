@@ -39,10 +39,10 @@ def simulate(
     elasticity: Annotated[
         float, typer.Option(min=-1, max=1, help="Demands go as the load to this power: -0.2 for economies of scale.")
     ] = 0,
-    seed: Annotated[int, typer.Option(min=0)] = 1,
+    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same output.")] = 1,
     start: Annotated[str, typer.Option(help="When the recording begins.")] = "2026-01-01T00:00:00Z",
     service: ServiceName = None,
-    output: Annotated[FileFormat, typer.Option("--format")] = FileFormat.csv,
+    output: Annotated[FileFormat, typer.Option("--format", help="Of the output.")] = FileFormat.csv,
 ) -> None:
     """Write windows or requests from a simulation of the model."""
     import numpy as np

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from queuesight.cli.options import Assignments, ConfigFile, Format, Load, OutputFormat, ServiceName
-from queuesight.cli.output import expect_numerics, print_json, print_table, room_in_words
+from queuesight.cli.output import breached, expect_numerics, print_json, print_table, room_in_words
 from queuesight.common.errors import InputError
+from queuesight.common.events import amount, moment
 
 if TYPE_CHECKING:
     from queuesight.analysis.what_if import Answer
@@ -37,18 +38,26 @@ def solve(
     config = load_config(config_file)
     if folder and not state:
         raise InputError(f"unexpected argument {folder}; a state folder goes after --state")
-    fleet = (service or "").partition("/")[0]
-    name = fleet if state and service not in config.services and fleet in config.services else config.pick(service)
+    name = config.service_of(service) if state else config.pick(service)
     settings = config.services[name]
     expect_numerics()
     if state:
-        values, result = _tracked(config, name, service or name, folder).what_if(assignments or (), load)
+        monitor = _tracked(config, name, service or name, folder)
+        values, result = monitor.what_if(assignments or (), load)
+        basis = f"This is by the values that the daemon has tracked, as of {moment(max(monitor.state.time, 0))}."
+        basis = (
+            basis
+            if monitor.state.informative
+            else "This is by the guesses in the file: the daemon has tracked no window yet."
+        )
     else:
         values = scenario(settings.network, settings.network.values, assignments or (), load)
         result = answer(settings.network, values, settings.limits)
+        basis = "This is by the values in the file, which may be only guesses; --state uses the daemon's tracked ones."
     if output is Format.json:
         print_json(result)
     else:
+        print(*_verdict(settings, result), basis, "", sep="\n")
         _print(settings, values, result)
 
 
@@ -70,12 +79,12 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
 
 
 def _print_percentiles(service: Service, result: Answer) -> None:
-    from queuesight.common.events import amount
     from queuesight.model.network import PERCENTILES
 
     def cell(address: str) -> str:
         bound = service.objectives.get(address)
-        return amount(address, result.predicted[address]) + (f" (objective {amount(address, bound)})" if bound else "")
+        verdict = "BREACHES" if bound and result.predicted[address] > bound else "objective"
+        return amount(address, result.predicted[address]) + (f" ({verdict} {amount(address, bound)})" if bound else "")
 
     rows = [
         [
@@ -89,8 +98,6 @@ def _print_percentiles(service: Service, result: Answer) -> None:
 
 
 def _print(service: Service, values: Floats, result: Answer) -> None:
-    from queuesight.common.events import amount
-
     network, predicted = service.network, result.predicted
 
     def seconds(value: float | None) -> str:
@@ -99,9 +106,10 @@ def _print(service: Service, values: Floats, result: Answer) -> None:
     rows = []
     for entry, parts in result.breakdown.items():
         latency, objective = predicted[f"{entry}.latency"], service.objectives.get(f"{entry}.latency")
-        times = [seconds(latency), seconds(objective), *map(seconds, vars(parts).values())]
+        mark = " BREACHED" if objective and latency > objective else ""
+        times = [seconds(latency), seconds(objective) + mark, *map(seconds, vars(parts).values())]
         rows.append([entry, amount(".rate", predicted[f"{entry}.throughput"]), *(times if result.stable else [])])
-    timing = ["latency", "objective", "thread wait", "CPU", "CPU wait", "delay", "in calls"]
+    timing = ["latency", "objective", "thread wait", "CPU per request", "CPU wait", "other waiting", "in calls"]
     print_table(["entry", "throughput", *(timing if result.stable else [])], rows)
     if result.stable:
         _print_percentiles(service, result)
@@ -129,14 +137,22 @@ def _print(service: Service, values: Floats, result: Answer) -> None:
             ["task", "threads", "busy"],
             [[t, given(f"{t}.threads"), f"{predicted[f'{t}.busy_threads']:.3g}"] for t in network.tasks],
         )
-    else:
+
+
+def _verdict(service: Service, result: Answer) -> list[str]:
+    if not result.stable:
         full = result.bottleneck or " and ".join(result.saturated)
-        print(f"Unstable: the load asks more of {full} than there is, so queues grow without bound.")
-    if result.unreliable:
-        print(f"The model doesn't explain the data, so headroom and replicas are withheld: {result.unreliable}.")
-    elif result.headroom is None:
-        print("No load would reach a limit.")
-    elif result.headroom == 0:
-        print("No load is low enough: an objective is broken, or a processor full, even with no requests.")
+        lines = [f"Unstable: the load asks more of {full} than there is, so queues grow without bound."]
     else:
-        print(f"Headroom {room_in_words(result)}.")
+        fits = "The load fits, and every objective is met." if service.objectives else "The load fits."
+        lines = breached(service.objectives, result.predicted) or [fits]
+    if result.unreliable:
+        return [
+            f"The model doesn't explain the data, so headroom and replicas are withheld: {result.unreliable}.",
+            *lines,
+        ]
+    if result.headroom is None:
+        return [*lines, "No load would reach a limit."]
+    if result.headroom == 0:
+        return [*lines, "No load is low enough: an objective is broken, or a processor full, even with no requests."]
+    return [*lines, f"Headroom {room_in_words(result)}."]

@@ -2,15 +2,19 @@
 
 from collections import Counter, deque
 
-from queuesight.cli.output import print_table, room_in_words
-from queuesight.common.events import Event, amount, describe, moment
+from queuesight.cli.output import breached, print_table, room_in_words
+from queuesight.common.events import Event, amount, describe, in_plain_words, moment
 from queuesight.monitor.report import Report
+from queuesight.monitor.service import Service
 
 SHOWN = 50  # the latest events
 
 
 class Summary:
-    def __init__(self) -> None:
+    def __init__(self, service: Service) -> None:
+        self.objectives = service.objectives
+        self.over: Counter[str] = Counter()  # windows in which each objective was breached
+        self.drifted: dict[str, None] = {}
         self.first: Report | None = None
         self.last: Report | None = None
         self.outcomes: Counter[str] = Counter()
@@ -25,6 +29,8 @@ class Summary:
         self.first, self.last = self.first or report, report
         self.outcomes[report.outcome] += 1
         self.rejected.update(report.rejected.items())
+        self.over.update(a for a, bound in self.objectives.items() if report.measured.get(a, 0.0) > bound)
+        self.drifted |= dict.fromkeys(report.drift)
         if report.mpard is not None:
             self.mpards.append(report.mpard)
         for event in report.events:
@@ -43,44 +49,63 @@ class Summary:
         if self.first is None or self.last is None:
             return
         last = self.last
-        print(f"{last.service}: {moment(self.first.time)} to {moment(last.time)}; windows: {_counted(self.outcomes)}\n")
+        span = f"{last.service}: {moment(self.first.time)} to {moment(last.time)}; windows: {_counted(self.outcomes)}."
         if not last.parameters:
-            print("Nothing could be tracked: no column is a latency, CPU, busy threads or a throughput.")
+            print(f"Nothing could be tracked: no column is a latency, CPU, busy threads or a throughput.\n{span}")
             return
-        rows = []
-        for address, p in last.parameters.items():
-            remark = "DRIFT" if address in last.drift else "" if p.identifiable else "not determined by this data"
-            interval = f"{amount(address, p.low)} to {amount(address, p.high)}"
-            rows.append(
-                [
-                    address,
-                    amount(address, p.value),
-                    interval,
-                    amount(address, p.baseline) if p.baseline else "-",
-                    remark,
-                ]
-            )
-        print_table(["parameter", "last estimate", "95% interval", "baseline", ""], rows)
+        print(*self._drift(last), *self._room(last), "", span, sep="\n")
+        print("The values below were tracked from this data; those in the file were only first guesses.\n")
+        print_table(["parameter", "", "last estimate", "95% interval", "baseline", ""], _rows(last), text_columns=2)
         if self.event_count > SHOWN:
             print(f"({self.event_count - SHOWN} earlier events are left out; --format jsonl has all)")
         for event in self.events:
             print(f"{moment(event.time)}  {describe(event)}")
-        if last.warming_up:
-            print("The recording ends before warm-up does, so drift wasn't judged.")
-        elif not any(event.kind.startswith("drift") for event in self.events):
-            print("No drift: requests cost the same throughout.")
         for what, count in self.set_aside.most_common():
             print(f"Seen and set aside{f', {count} times' if count > 1 else ''}: {what}.")
         if self.mpards:
             gap = sorted(self.mpards)[len(self.mpards) // 2]
             print(f"Predicted latency missed by {gap:.0%} in a typical window (MPARD).")
             print(f"Recalibrations: {_counted(self.recalibrations)}.")
-        if last.headroom is not None:
-            print(f"Headroom at the end: {room_in_words(last)}.")
         if last.model_only:
             print(f"No measurement has corrected {', '.join(last.model_only)}: that rests on the model alone.")
+
+    def _drift(self, last: Report) -> list[str]:
+        if last.warming_up:
+            return ["Drift wasn't judged: the recording ends before warm-up does."]
+        lines = [
+            f"Drift: {subject} ({in_plain_words(subject)}) is {last.drift_ratios[subject]:.2f} times its baseline, "
+            f"since {moment(last.drift_since[subject])}."
+            for subject in last.drift
+        ]
+        if over := [f"{subject} ({in_plain_words(subject)})" for subject in self.drifted if subject not in last.drift]:
+            lines.append(f"Drift that no longer alerts at the end: {', '.join(over)}.")
+        return lines or ["No drift: requests cost the same throughout."]
+
+    def _room(self, last: Report) -> list[str]:
+        lines = breached(self.objectives, last.measured)
+        lines += [
+            f"{address} was over its objective in {count:,} of {self.outcomes.total():,} windows."
+            for address, count in self.over.items()
+        ]
+        if last.headroom is not None:
+            lines.append(f"Headroom at the end: {room_in_words(last)}.")
         if last.unreliable:
-            print(f"The model doesn't explain the data, so headroom is withheld: {last.unreliable}.")
+            lines.append(f"The model doesn't explain the data, so headroom is withheld: {last.unreliable}.")
+        return lines
+
+
+def _rows(report: Report) -> list[list[str]]:
+    return [
+        [
+            address,
+            in_plain_words(address),
+            amount(address, p.value),
+            f"{amount(address, p.low)} to {amount(address, p.high)}",
+            amount(address, p.baseline) if p.baseline else "-",
+            "DRIFT" if address in report.drift else "" if p.identifiable else "not determined by this data",
+        ]
+        for address, p in report.parameters.items()
+    ]
 
 
 def _counted(counts: Counter[str]) -> str:

@@ -4,6 +4,16 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+_PLAIN = {
+    "demand": "CPU per request",
+    "delay": "waiting per request",
+    "calls": "calls per request",
+    "think": "a user's pause",
+    "background": "CPU outside requests",
+    "cost": "CPU of the whole tier",
+    "latency": "time per request",
+}
+
 
 @dataclass(frozen=True)
 class Event:
@@ -22,6 +32,10 @@ class Event:
 def quantity_of(address: str) -> str:
     """Calls and messages both count as `calls`."""
     return "calls" if ".calls." in address or ".sends." in address else address.rpartition(".")[2]
+
+
+def in_plain_words(address: str) -> str:
+    return _PLAIN.get(quantity_of(address), "")
 
 
 def amount(address: str, value: float) -> str:

@@ -57,6 +57,7 @@ Duration = Annotated[float, Field(ge=0, le=1e9), BeforeValidator(_seconds)]
 PositiveDuration = Annotated[float, Field(gt=0, le=1e9), BeforeValidator(_seconds)]
 Fraction = Annotated[float, Field(gt=0, le=1e6), BeforeValidator(_fraction)]
 Name = Annotated[str, AfterValidator(_name)]
+Label = Annotated[str, Field(pattern=r"^[a-zA-Z][a-zA-Z0-9_]*$")]
 
 
 class Settings(BaseModel):

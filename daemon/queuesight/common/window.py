@@ -1,7 +1,7 @@
 """What sources deliver: windows of signals, and single requests."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 
@@ -18,3 +18,5 @@ class Window:
     time: float
     values: Mapping[str, float]
     requests: tuple[Request, ...] = ()  # the latest of those it was folded from, if any
+    partial: bool = False  # those requests cover only a part of it
+    versions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # that were serving, by processor

@@ -30,9 +30,9 @@ class Document:
     lines: dict[KeyPath, int]
 
     def error(self, path: KeyPath, message: str) -> InputError:
-        line = next(self.lines[path[:n]] for n in range(len(path), -1, -1) if path[:n] in self.lines)
+        line = next((f":{self.lines[path[:n]]}" for n in range(len(path), -1, -1) if path[:n] in self.lines), "")
         key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
-        return InputError(f"{self.name}:{line}: {key + ': ' if key else ''}{message}")
+        return InputError(f"{self.name}{line}: {key + ': ' if key else ''}{message}")
 
 
 def read_text(path: Path) -> str:

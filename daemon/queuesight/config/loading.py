@@ -1,5 +1,6 @@
 """From a file to a valid configuration, or to one message that names the file, the line and the key."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -35,12 +36,19 @@ def load_config(path: Path, schema: type[Config] = Config) -> Config:
 
 
 def parse_config(text: str, path: Path, schema: type[Config] = Config) -> Config:
-    document = parse(text, str(path))
+    return _validated(parse(text, str(path)), path.parent, schema)
+
+
+def config_from(data: Mapping[str, Any]) -> Config:
+    return _validated(Document("the configuration", dict(data), {}), Path(), Config)
+
+
+def _validated(document: Document, folder: Path, schema: type[Config]) -> Config:
     data = document.data
     if isinstance(data, dict):  # as in Compose files, top-level keys that start with x- only hold anchors
         data = {key: value for key, value in data.items() if not key.startswith("x-")}
     try:
-        return schema.model_validate(data, context={"folder": path.parent})
+        return schema.model_validate(data, context={"folder": folder})
     except ValidationError as error:
         raise _explain(document, error.errors()[0]) from None
 

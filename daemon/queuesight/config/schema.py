@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 from typing import Annotated, Any, Self
+from urllib.parse import unquote
 
 from pydantic import BeforeValidator, Field, SecretStr, ValidationInfo, field_validator, model_validator
 
@@ -11,10 +12,16 @@ from queuesight.common.settings import Name, PositiveDuration, Settings
 from queuesight.monitor.service import Service, WindowLength
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import ConfigPath, PrometheusSettings, Secrets, Source
+from queuesight.sources.sink import Labels
 
 MAX_SERVICES = 5_000
 STALE_WINDOWS = 5
 STATE_VARIABLE = "QUEUESIGHT_STATE"
+NO_TOKEN = (
+    "accepting a new baseline needs a token, so that not everyone who can see the page can silence an alert. "
+    "Put a long random text in a file, name it in the configuration as `api: {token_file: FILE}`, "
+    "and send the daemon SIGHUP"
+)
 
 
 def parse_listen(text: str) -> tuple[str, int]:
@@ -35,6 +42,10 @@ class ApiSettings(Secrets):
     token: SecretStr | None = None
     token_file: ConfigPath | None = None
     token_env: str | None = None
+
+    @property
+    def has_token(self) -> bool:
+        return bool(self.token or self.token_file or self.token_env)
 
 
 class FleetSettings(Settings):
@@ -66,7 +77,16 @@ class Config(Settings):
 
     def schema_of(self, name: str) -> Schema:
         service = self.services[name]
-        return Schema(service.network, service.signals, self.window_of(name), service.each, service.objectives)
+        routes = {name: entry.routes for task in service.model.tasks.values() for name, entry in task.entries.items()}
+        return Schema(
+            service.network,
+            service.signals,
+            self.window_of(name),
+            service.each,
+            service.objectives,
+            routes,
+            service.releases,
+        )
 
     def pick(self, name: str | None) -> str:
         """The service that `--service` means."""
@@ -77,6 +97,28 @@ class Config(Settings):
         if name is not None and name not in self.services:
             raise InputError(unknown("service", name, self.services))
         return name or next(iter(self.services))
+
+    def service_of(self, name: str | None) -> str:
+        """Likewise, where it may name a member of a fleet, as FLEET/VALUE/VALUE."""
+        fleet = (name or "").partition("/")[0]
+        is_member = name not in self.services and fleet in self.services and self.services[fleet].each
+        return fleet if is_member else self.pick(name)
+
+    def pick_member(self, name: str | None) -> tuple[str, Labels]:
+        service = self.service_of(name)
+        labels, each = (name or "").removeprefix(service).split("/")[1:], self.services[service].each
+        if len(labels) != len(each):
+            form = "/".join([service, *(label.upper() for label in each)])
+            raise InputError(f"{service!r} is a fleet; name one of its members, as --service {form}")
+        return service, tuple(map(unquote, labels))
+
+    def prometheus_of(self, name: str, purpose: str) -> PrometheusSettings:
+        settings = self.sources.get(self.source_of(name) or "")
+        if not isinstance(settings, PrometheusSettings) or not any(
+            s.query for s in self.services[name].signals.values()
+        ):
+            raise InputError(f"{purpose}, {name!r} needs a Prometheus `source` and `signals`")
+        return settings
 
     def check_secrets(self) -> None:
         """Fail now on a token, password or certificate that can't be read."""

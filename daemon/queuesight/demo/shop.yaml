@@ -28,4 +28,5 @@ services:
             query: {demand: 5ms}
             write: {demand: 5ms}
     track: [browse.demand, checkout.demand, catalog.demand, order.demand, query.demand, write.demand, checkout.delay]
+    releases: {db: version}
     objectives: {browse.p95: 400ms, checkout.latency: 200ms}

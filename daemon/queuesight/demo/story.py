@@ -5,6 +5,7 @@ import itertools
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -45,7 +46,10 @@ def _window(network: Network, number: int, start: float, length: float) -> Windo
     changes = TRUTH | {"browse.rate": 40 * load, "checkout.rate": 12 * load * (1 + 0.3 * math.sin(number / 7))}
     changes["query.demand"] *= 1.45 if chapter in RELEASE else 1.0
     simulation = simulate(network, np.array([network.with_values(changes)]), length, seed=number + HISTORY, log=True)
-    return simulation.windows(start + number * length, (*network.addresses("rate", "latency", "busy"), "browse.p95"))[0]
+    [window] = simulation.windows(
+        start + number * length, (*network.addresses("rate", "latency", "busy"), "browse.p95")
+    )
+    return replace(window, versions={"db": ("2.1" if chapter in RELEASE else "2.0",)})
 
 
 async def play(engine: Engine, speed: float, tell: Callable[[float, str], None], on_ready: Callable[[], None]) -> None:

@@ -130,8 +130,18 @@ def _service(tiers: dict[int, Tier], names: list[str], calls: list[Call], usual_
         *(f"        {line}" for line in tasks),
         "    signals:",
         *(f"      {line}" for line in signals),
+        *_releases({names[i]: tier for i, tier in tiers.items()}),
         f"    # objectives: {{{busiest.name}.{bounded}: {_milliseconds(max(slack * busiest.group.latency, 0.05))}}}",
     ]
+
+
+def _releases(tiers: Mapping[str, Tier]) -> list[str]:
+    lines = [
+        f"      {name}: " + (f"{{label: {found.label}, info: {json.dumps(found.info)}}}" if found.info else found.label)
+        for name, tier in tiers.items()
+        if (found := tier.releases)
+    ]
+    return ["    releases:  # the label that has the version", *lines] if lines else []
 
 
 def _milliseconds(seconds: float) -> str:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from queuesight.analysis.plausibility import ENOUGH
@@ -15,6 +16,7 @@ from queuesight.discovery.families import Family, find_families, metric_names, w
 from queuesight.discovery.fleets import arranged
 from queuesight.discovery.inventory import CONTAINER_CPU, LATELY, NODE_CPU, Inventory, take_inventory
 from queuesight.discovery.placement import Placement, place
+from queuesight.discovery.releases import find_info_metrics, find_releases
 from queuesight.discovery.remarks import Remarks
 from queuesight.discovery.scope import Scope
 from queuesight.discovery.tier import Service, Tier, look, settle_container
@@ -69,14 +71,15 @@ async def survey(client: Client, wishes: Wishes, remarks: Remarks, progress: Cal
     await _note_jobs_without(client, targets, names, remarks)
 
     progress(f"finding the CPU of {len(units):,} service{'s' * (len(units) != 1)}")
-    inventory = await take_inventory(client, names)
+    inventory, infos = await take_inventory(client, names), await find_info_metrics(client, names)
     services, skipped = await _services(client, units, read, inventory, remarks)
     groups, done = list(arranged(services, skipped)), itertools.count(1)
     progress("reading routes and their costs")
 
     async def close_look(name: str, scope: Scope, members: list[Service]) -> Tier | None:
         try:
-            return await look(client, name, scope, members, inventory, remarks)
+            tier = await look(client, name, scope, members, inventory, remarks)
+            return replace(tier, releases=await find_releases(client, scope, [m.unit for m in members], infos))
         except BadQuery as error:
             remarks.skip(name, f"the server refused a query: {error}")
             return None

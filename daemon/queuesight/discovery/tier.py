@@ -28,6 +28,7 @@ from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import ROUTE
 from queuesight.sources.prometheus.promql import literal
 from queuesight.sources.prometheus.replies import BadQuery
+from queuesight.sources.settings import ReleaseSettings
 
 STEPS = 60  # of the past, two windows each
 MOST_VALUES = 1_000  # of a route label, for their past to be read
@@ -63,6 +64,7 @@ class Tier:
     peak: float  # the most of them that a replica has lately used
     percentiles: tuple[str, ...]
     truly_slow: bool  # its durations could pass for milliseconds, and are known not to be
+    releases: ReleaseSettings | None = None
 
     @property
     def rate(self) -> float:
@@ -79,6 +81,7 @@ class Tier:
             parts.append("CPU from cAdvisor" + f", container {where.containers[0].name}" * (not self.scope.each))
         else:
             parts.append("CPU of its whole hosts" if where.on_hosts else "no CPU")
+        parts += [f"releases by `{self.releases.label}`"] if self.releases else []
         parts += [f"probes left out: {listed([route.name for route in self.probes])}"] * bool(self.probes)
         return f"found {name}: {'; '.join(parts)}"
 

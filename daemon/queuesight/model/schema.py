@@ -44,6 +44,7 @@ class Entry(Settings):
     calls: dict[Name, Annotated[float, Field(ge=0, le=MAX_CALLS)]] = {}
     parallel: bool = False
     sends: dict[Name, Annotated[float, Field(ge=0, le=MAX_CALLS)]] = {}
+    routes: tuple[Name, ...] = ()
 
     @model_validator(mode="after")
     def _one_kind_of_load(self) -> Self:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pydantic import TypeAdapter
 
 from queuesight.analysis.outlook import Horizon, Outlook
+from queuesight.analysis.releases import Release
 from queuesight.common.events import Event
 from queuesight.monitor.comparison import Comparison
 from queuesight.monitor.setup import Setup
@@ -52,6 +53,8 @@ class Report:
     model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
     bottleneck: str | None = None
     horizons: dict[str, Horizon] = field(default_factory=dict)
+    versions: dict[str, list[str]] = field(default_factory=dict)  # that are serving, by processor; oldest first
+    releases: dict[str, Release] = field(default_factory=dict)  # the latest
     events: list[Event] = field(default_factory=list)
 
 
@@ -97,4 +100,6 @@ def with_estimates(report: Report, setup: Setup, state: State, comparison: Compa
         drift_detectable=comparison.detectable,
         trusted=state.trust.reason is None,
         unreliable=state.trust.reason,
+        versions={name: list(rollout.serving) for name, rollout in state.rollouts.items()},
+        releases={name: rollout.latest for name, rollout in state.rollouts.items() if rollout.latest},
     )

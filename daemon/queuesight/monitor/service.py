@@ -7,11 +7,13 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from queuesight.analysis.capacity.limits import Limits, limits_of
+from queuesight.analysis.contrast.comparison import Question
+from queuesight.analysis.contrast.verdict import TOLERANCE
 from queuesight.analysis.drift.settings import DriftSettings
 from queuesight.analysis.outlook import CapacitySettings
 from queuesight.analysis.recalibration import RecalibrationSettings
-from queuesight.common.errors import InputError, SettingError
-from queuesight.common.settings import Name, PositiveDuration, Settings
+from queuesight.common.errors import InputError, SettingError, unknown
+from queuesight.common.settings import Label, Name, PositiveDuration, Settings
 from queuesight.model.network import (
     INPUTS,
     LATENCIES,
@@ -24,7 +26,7 @@ from queuesight.model.network import (
 )
 from queuesight.model.schema import Model
 from queuesight.solver.solution import MAX_EFFORT, check_effort
-from queuesight.sources.settings import Signal
+from queuesight.sources.settings import ReleaseSettings, Signal
 from queuesight.tracking.modes import vary
 from queuesight.tracking.observability import choose
 from queuesight.tracking.settings import TrackerSettings
@@ -41,7 +43,6 @@ def _long_enough(window: float) -> float:
 
 
 WindowLength = Annotated[PositiveDuration, AfterValidator(_long_enough)]
-Label = Annotated[str, Field(pattern=r"^[a-zA-Z][a-zA-Z0-9_]*$")]
 
 
 def _objectives(written: Any) -> Any:
@@ -64,6 +65,7 @@ class Service(Settings):
     track: Annotated[tuple[str, ...], Field(min_length=1, max_length=MAX_TRACKED)] | None = None
     signals: dict[str, Signal] = {}
     objectives: Annotated[dict[str, Annotated[float, Field(gt=0)]], BeforeValidator(_objectives)] = {}
+    releases: dict[Name, ReleaseSettings] = {}
     tracker: TrackerSettings = TrackerSettings()
     recalibration: RecalibrationSettings = RecalibrationSettings()
     drift: DriftSettings = DriftSettings()
@@ -76,6 +78,10 @@ class Service(Settings):
     @cached_property
     def limits(self) -> Limits:
         return limits_of(self.network, self.objectives, self.capacity.utilization)
+
+    def question(self, window: float, tolerance: float = TOLERANCE) -> Question:
+        """For a comparison of two sides."""
+        return Question(self.network, self.parameters_for, self.limits, window, tolerance)
 
     # The members of a fleet share what these two return.
     @cached_property
@@ -107,6 +113,8 @@ class Service(Settings):
                 self.network.slot(address, quantities, kind)
             except InputError as error:
                 raise SettingError(path, str(error)) from None
+        for name in self.releases.keys() - self.model.processors.keys():
+            raise SettingError(("releases", name), unknown("processor", name, self.model.processors))
         for i, address in enumerate(track):
             if address in track[:i]:
                 raise SettingError(("track", i), f"{address} is listed twice")

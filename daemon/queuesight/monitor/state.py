@@ -13,6 +13,7 @@ from queuesight.analysis.normal.history import History
 from queuesight.analysis.normal.normal import Normal
 from queuesight.analysis.overload import Overload
 from queuesight.analysis.recalibration import Schedule
+from queuesight.analysis.releases import Rollout
 from queuesight.analysis.screening import LastReadings
 from queuesight.analysis.trust import Trust
 from queuesight.common.window import Request, Window
@@ -50,6 +51,7 @@ class State:
     settling: int = 0  # windows that the memory still needs, after a change of model, before a new alert
     watch: Watch = field(default_factory=Watch)
     told: dict[str, float] = field(default_factory=dict)  # when each frequent kind of event last was
+    rollouts: dict[str, Rollout] = field(default_factory=dict)  # by processor
     trust: Trust = field(default_factory=Trust)
     forecaster: Forecaster | None = None
     plans: dict[str, ReplicaPlan] = field(default_factory=dict)  # by horizon

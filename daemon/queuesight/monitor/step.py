@@ -17,7 +17,10 @@ from queuesight.monitor.state import State
 def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]) -> tuple[State, Report]:
     """A recalibration gives up once `expired()` is true."""
     state, screened = filtering.screen(setup, state, window)
-    report = Report(filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected)
+    state, releases = watching.note_releases(setup, state, window.versions)
+    report = Report(
+        filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected, events=releases
+    )
     if state.belief is None:  # no signal so far determines a parameter
         return state, report
     try:
@@ -25,7 +28,7 @@ def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]
             return _loop(setup, state, screened, report, expired)
     except (ArithmeticError, ValueError) as error:  # a singular matrix is a ValueError
         state, event = filtering.restart(setup, state, error)
-        report = replace(report, outcome="failed", events=[event])
+        report = replace(report, outcome="failed", events=[*releases, event])
         return state, with_estimates(report, setup, state, compare_alerts(state))
 
 
@@ -48,5 +51,5 @@ def _loop(
         mpard=filtered.gaps.mpard,
         recalibrated=any(event.outcome == "accepted" for event in refits),
         outcome=present.outcome,
-        events=overloads + refits + changes + milestones + verdicts,
+        events=report.events + overloads + refits + changes + milestones + verdicts,
     )

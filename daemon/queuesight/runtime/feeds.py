@@ -6,6 +6,7 @@ from functools import partial
 
 from queuesight.common.errors import InputError
 from queuesight.common.logs import log
+from queuesight.runtime.canaries import keep_comparing
 from queuesight.runtime.checkup import keep_examining
 from queuesight.runtime.engine import Engine
 from queuesight.sources.mqtt.subscriber import Subscriber
@@ -71,6 +72,9 @@ class Feeds:
                 group.create_task(self._for_ever(name, partial(follow, client, name, service, schema, self.engine)))
                 examining = partial(keep_examining, client, service, schema, self.engine.health)
                 group.create_task(self._for_ever(name, examining))
+                if schema.releases:
+                    comparing = partial(keep_comparing, client, service, schema, self.engine)
+                    group.create_task(self._for_ever(name, comparing))
 
     async def _for_ever(self, source: str, work: Callable[[], Awaitable[None]]) -> None:
         while True:

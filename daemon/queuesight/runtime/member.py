@@ -12,6 +12,7 @@ from urllib.parse import quote
 
 from pydantic import TypeAdapter
 
+from queuesight.analysis.contrast.comparison import Comparison
 from queuesight.analysis.outlook import Outlook
 from queuesight.analysis.recalibration import OUTCOMES
 from queuesight.analysis.screening import CAUSES
@@ -35,6 +36,13 @@ class Arrival(NamedTuple):
     window: Window
     seen: float
     rewind: bool
+
+
+class Canary(NamedTuple):
+    time: float
+    version: str
+    baseline: str
+    comparison: Comparison
 
 
 def member_name(service: str, labels: Labels) -> str:
@@ -65,6 +73,7 @@ class Member:
         self.name, self.service, self.labels = monitor.name, service, labels
         self.monitor, self.fingerprint = monitor, fingerprint
         self.report: Report | None = None
+        self.canaries: dict[str, Canary] = {}  # by processor
         self.seen = 0.0  # the wall-clock time of the last window that showed the service alive
         self.created = time.time()
         self.counts = {

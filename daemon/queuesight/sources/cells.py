@@ -123,7 +123,14 @@ def parse_time(cell: object, locale: Locale) -> float:
 def parse_moment(text: str, locale: Locale, now: float) -> float:
     """A time, or how long before `now`: `6h`, or as Grafana writes it, `now-6h`."""
     ago = re.fullmatch(r"now|(?:now)?-?(\d[\d.a-z]*[smhdw])", text)
-    return now - parse_duration(ago[1] or "0") if ago else parse_time(text, locale)
+    try:
+        # dateutil would make some date of a bare word or a small number.
+        if not ago and not re.search(r"\d{4}|\d[./]\d+[./]\d", text):
+            raise InputError(f"{quoted(text)} is not a time")
+        return now - parse_duration(ago[1] or "0") if ago else parse_time(text, locale)
+    except InputError as error:
+        examples = "6h or now-6h for six hours ago, 2026-01-31T14:05Z, '2026-01-31 14:05', or Unix seconds"
+        raise InputError(f"{str(error).partition('; write')[0]}; write {examples}") from None
 
 
 def _zone(name: str | None, offset: int | None) -> tzinfo | None:

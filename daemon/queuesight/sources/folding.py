@@ -3,16 +3,18 @@
 import math
 from array import array
 from collections import Counter, deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.window import Request, Window
-from queuesight.model.network import PERCENTILES
+from queuesight.model.network import PERCENTILES, Network
 from queuesight.sources.records import Schema
 
 SAMPLE = 2_000  # requests that travel on with a window
+WHOLE = 0.95  # of a window
 # A silence is a gap in the data if it is this share of a window, dwarfs the others, and there are enough to compare.
 GAP_SHARE, GAP_RATIO, GAP_REQUESTS = 0.2, 8.0, 10
 
@@ -39,7 +41,7 @@ class Folder:
 
     def add(self, request: Request) -> list[Window] | None:
         """The windows that this closes, or None if its own is closed already."""
-        end = round(math.ceil(round(request.time / self.schema.window, 9)) * self.schema.window, 6)
+        end = end_of_window(request.time, self.schema.window)
         if end <= self.closed_until:
             return None
         into = self._bins.setdefault(end, _Bin())
@@ -74,7 +76,7 @@ class Folder:
         self.closed_until = end
         seconds = self._covered(end, np.array(closing.times))
         if seconds < window / 10:  # a sliver gives no rate, and its latency is no use without
-            return Window(end, {}, tuple(sorted(closing.sample)))
+            return Window(end, {}, tuple(sorted(closing.sample)), partial=True)
         values = {f"{entry}.latency": closing.sums[entry] / count for entry, count in closing.counts.items()}
         for address in self.schema.percentiles:
             name, quantity = network.slots[address][:2]
@@ -82,9 +84,19 @@ class Folder:
                 values[address] = float(
                     np.quantile(closing.latencies[name], PERCENTILES[quantity], method="median_unbiased")
                 )
-        for entry in network.entries:
-            if f"{entry}.rate" in network.slots:
-                values[f"{entry}.rate"] = closing.counts[entry] / seconds
-            elif closing.counts[entry]:
-                values[f"{entry}.throughput"] = closing.counts[entry] / seconds
-        return Window(end, values, tuple(sorted(closing.sample)))
+        values |= traffic_signals(network, closing.counts, seconds)
+        return Window(end, values, tuple(sorted(closing.sample)), partial=seconds < WHOLE * window)
+
+
+def end_of_window(time: float, window: float) -> float:
+    return round(math.ceil(round(time / window, 9)) * window, 6)
+
+
+def traffic_signals(network: Network, counts: Mapping[str, int], seconds: float) -> dict[str, float]:
+    values = {}
+    for entry in network.entries:
+        if f"{entry}.rate" in network.slots:
+            values[f"{entry}.rate"] = counts.get(entry, 0) / seconds
+        elif counts.get(entry):
+            values[f"{entry}.throughput"] = counts[entry] / seconds
+    return values

@@ -1,18 +1,21 @@
 """From a record of named cells, be it a row of a file or an MQTT object, to a window or a request."""
 
+import fnmatch
 import json
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 from queuesight.common.errors import InputError, quoted, unknown
 from queuesight.common.window import Request, Window
 from queuesight.model.network import INPUTS, MEASUREMENTS, PERCENTILES, Network
 from queuesight.sources.cells import Locale, parse_number, parse_time, unit_size
-from queuesight.sources.settings import Signal
+from queuesight.sources.settings import ReleaseSettings, Signal
 
 TIME, ENTRY, LATENCY = "time", "entry", "latency"
 _WITH_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
@@ -27,6 +30,20 @@ def _folded(name: str) -> str:
     return " ".join(name.replace("\ufeff", "").removeprefix("'").casefold().split())
 
 
+def path_of(name: str) -> str:
+    """Of a URL, or of a label such as `GET /cart?id=7` or k6's group `::cart`."""
+    target = re.sub(r"^([A-Z]{3,7} +(?=/|http)|::)?(\w+://[^/?#]*)?", "", name)
+    return unquote(re.split(r"[?#]", target, maxsplit=1)[0]) or "/"
+
+
+def _patterns(text: str) -> list[re.Pattern[str]]:
+    """A route is written with wildcards, or as a regular expression."""
+    patterns = [re.compile(fnmatch.translate(text.strip("/") or "/"))]
+    with suppress(re.error):
+        patterns.append(re.compile(text))
+    return patterns
+
+
 @dataclass(frozen=True)
 class Schema:
     """All that a source knows of a service."""
@@ -36,6 +53,26 @@ class Schema:
     window: float
     each: tuple[str, ...] = ()
     objectives: Mapping[str, float] = field(default_factory=dict)
+    routes: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # patterns, by entry
+    releases: Mapping[str, ReleaseSettings] = field(default_factory=dict)  # by processor
+
+    @cached_property
+    def entry_of(self) -> Callable[[tuple[str, ...]], str | None]:
+        """The entry of a request with these labels or URLs: by its name, or else by the first of `routes` that fits."""
+        entries = self.network.entries
+        by_name = {_folded(name).strip("/"): name for name in entries} | {name: name for name in entries}
+        patterns = [
+            (pattern, entry) for entry, texts in self.routes.items() for text in texts for pattern in _patterns(text)
+        ]
+
+        @lru_cache(4096)
+        def find(names: tuple[str, ...]) -> str | None:
+            forms = [form for name in names for form in (name, path_of(name), path_of(name).strip("/"))]
+            named = (by_name.get(form) or by_name.get(_folded(form)) for form in forms)
+            fitting = (entry for pattern, entry in patterns for form in forms if pattern.fullmatch(form[:2000]))
+            return next(filter(None, named), None) or next(fitting, None)
+
+        return find
 
     @cached_property
     def percentiles(self) -> list[str]:
@@ -131,8 +168,7 @@ def parse_record(
         raise InputError("column 'latency': a request needs a latency of zero or more seconds")
     for address in values.keys() - {LATENCY}:
         warn(address)
-    known = next((name for name in schema.network.entries if name == entry), None)
-    known = known or next((name for name in schema.network.entries if _folded(name) == _folded(entry)), None)
+    known = schema.entry_of((entry,))
     if known is None:
         warn(f"{ENTRY}={entry}")
     return None if known is None else Request(time, known, values[LATENCY])

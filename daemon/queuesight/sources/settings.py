@@ -10,7 +10,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 from pydantic import AfterValidator, Field, SecretStr, ValidationInfo, model_validator
 
 from queuesight.common.errors import InputError, SettingError
-from queuesight.common.settings import Duration, PositiveDuration, Settings
+from queuesight.common.settings import Duration, Label, PositiveDuration, Settings
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -32,6 +32,18 @@ class Signal(Settings):
     @classmethod
     def _from_query(cls, data: Any) -> Any:
         return {"query": data} if isinstance(data, str) else data
+
+
+class ReleaseSettings(Settings):
+    """Which versions of a tier are serving. A bare string is the label."""
+
+    label: Label
+    info: str | None = None  # a selector of series with that label, if those of the requests lack it
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_label(cls, data: Any) -> Any:
+        return {"label": data} if isinstance(data, str) else data
 
 
 class Secrets(Settings):

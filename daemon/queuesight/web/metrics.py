@@ -28,6 +28,7 @@ class Family(NamedTuple):
     perishable: bool = False  # withheld while the service is stale
 
 
+_CANARY = ("processor", "version", "baseline")
 SERVICE_FAMILIES = {
     "demand_seconds": Family(("entry",), "CPU time of one request."),
     "delay_seconds": Family(("entry",), "Time that a request holds its thread without using the CPU."),
@@ -64,6 +65,12 @@ SERVICE_FAMILIES = {
     "highest_load_ratio": Family((), "The highest load in the long memory, over the present load.", True),
     "model_trusted": Family((), "0 while the data contradicts the model. Headroom and replicas are then withheld."),
     "bottleneck": Family(("resource",), "1 for the resource that gives first.", True),
+    "version_info": Family(("processor", "version"), "1 for each version that is serving.", True),
+    "release_timestamp_seconds": Family(("processor", "version"), "When the latest release began to serve."),
+    "canary_cost_ratio": Family(_CANARY, "CPU of a request in the newest version, over that in the oldest.", True),
+    "canary_cost_low_ratio": Family(_CANARY, "The lower end of a 95% interval of that ratio.", True),
+    "canary_cost_high_ratio": Family(_CANARY, "The upper end of a 95% interval of that ratio.", True),
+    "canary_verdict": Family((*_CANARY, "verdict"), "1 for what `compare` says of the two versions.", True),
     "last_window_timestamp_seconds": Family((), "End of the last window."),
     "warming_up": Family((), "1 until the baseline is set."),
     "stale": Family((), "1 if no usable window has come lately."),
@@ -163,12 +170,19 @@ def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
     yield "model_trusted", (), report.trusted
     if report.bottleneck:
         yield "bottleneck", (report.bottleneck,), 1
+    yield from (("version_info", (name, v), 1) for name, versions in report.versions.items() for v in versions)
+    yield from (("release_timestamp_seconds", (name, r.version), r.time) for name, r in report.releases.items())
     yield "last_window_timestamp_seconds", (), report.time
 
 
 def _status_samples(member: Member, stale: bool) -> Iterator[Sample]:
     yield "stale", (), stale
     yield "warming_up", (), member.report is None or member.report.warming_up
+    for name, (_, version, baseline, comparison) in member.canaries.items():
+        yield "canary_verdict", (name, version, baseline, comparison.verdict), 1
+        if cost := comparison.cost:
+            for family, ratio in (("cost", cost.ratio), ("cost_low", cost.low), ("cost_high", cost.high)):
+                yield f"canary_{family}_ratio", (name, version, baseline), ratio
     for kind, counts in member.counts.items():
         for cause, count in counts.items():
             if count or cause == "tracked" or kind == "recalibrations":

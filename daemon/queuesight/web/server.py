@@ -15,7 +15,7 @@ from pydantic_core import to_json
 
 from queuesight.common.errors import InputError, RunError, quoted, unknown
 from queuesight.common.logs import log
-from queuesight.config.schema import parse_listen
+from queuesight.config.schema import NO_TOKEN, parse_listen
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Member
 from queuesight.web import views
@@ -144,13 +144,13 @@ class Routes:
             log.error("api_token_unreadable", error=str(error))
             raise Refusal(503, "the daemon can't read its token") from None
         if not token:
-            raise Refusal(403, "routes that change anything are off; set api.token_file to turn them on")
+            raise Refusal(403, NO_TOKEN)
         origin = request.headers.get("Origin")
         if origin is not None and origin.partition("://")[2] != request.host:
             raise Refusal(403, "requests from other sites are refused")
         given = request.headers.get("Authorization", "").encode(errors="replace")
         if not hmac.compare_digest(given, f"Bearer {token}".encode()):
-            raise Refusal(401, "this route needs the header `Authorization: Bearer TOKEN`")
+            raise Refusal(401, "the token is missing or wrong; it goes in the header `Authorization: Bearer TOKEN`")
 
     def _member(self, request: web.Request) -> Member:
         if not self.engine.ready:

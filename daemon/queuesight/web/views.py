@@ -10,6 +10,7 @@ import numpy as np
 from queuesight.analysis import tails
 from queuesight.common.arrays import Floats
 from queuesight.common.events import describe
+from queuesight.config.schema import NO_TOKEN
 from queuesight.model.network import INPUTS, PARALLEL, PARAMETERS, SENT, Network
 from queuesight.monitor.models import limits_in
 from queuesight.runtime.engine import Engine
@@ -63,6 +64,8 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
         "findings": engine.health.findings.get(member.service, []),
         "objectives": monitor.service.objectives,
         "baseline_headroom": before,
+        "canaries": {name: canary._asdict() for name, canary in member.canaries.items()},
+        "accept_refusal": None if engine.config.api.has_token else NO_TOKEN,
         "model": _structure(network, values),
         "report": report,
     }

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints, Stored
+from queuesight.common.window import Window
 from queuesight.model.network import INPUTS, Network
 
 
@@ -18,6 +19,18 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @classmethod
+    def of(cls, windows: Sequence[Window]) -> "Table":
+        columns = tuple(sorted({address for window in windows for address in window.values}))
+        cells = np.array([[window.values.get(column, np.nan) for column in columns] for window in windows], float)
+        times = np.array([window.time for window in windows], float)
+        return cls(columns, cells.reshape(len(windows), len(columns)), times, np.ones(len(windows)))
+
+    def join(self, later: "Table") -> "Table":
+        columns = tuple(dict.fromkeys(self.columns + later.columns))
+        cells = np.vstack([self.select(columns).cells, later.select(columns).cells])
+        return Table(columns, cells, np.append(self.times, later.times), np.append(self.windows, later.windows))
 
     def take(self, rows: Ints | Flags | slice) -> "Table":
         return Table(self.columns, self.cells[rows], self.times[rows], self.windows[rows])

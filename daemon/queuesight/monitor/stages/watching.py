@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuesight.analysis import overload
+from queuesight.analysis import overload, releases
 from queuesight.analysis.capacity.headroom import headroom
 from queuesight.analysis.drift import evidence
 from queuesight.analysis.drift.causes import Baseline, apply
@@ -26,6 +26,15 @@ NEARLY_FULL = 0.9  # a saturated tier that the normal model has this busy is ove
 UNJUDGED = 1_800.0  # seconds without traffic, after which an alert has nothing left to stand on
 SPIKE = 8.0  # standard deviations of one window's latency
 RETELL = 6 * 3_600.0  # seconds between two events of a frequent kind
+
+
+def note_releases(setup: Setup, state: State, versions: Mapping[str, tuple[str, ...]]) -> tuple[State, list[Event]]:
+    rollouts, events = {name: r for name, r in state.rollouts.items() if name in setup.service.releases}, []
+    for name in sorted(versions.keys() & setup.service.releases.keys()):
+        earlier = rollouts.get(name, releases.Rollout())
+        rollouts[name], found = releases.follow(earlier, name, versions[name], state.time, setup.seconds)
+        events += found
+    return state if rollouts == state.rollouts else replace(state, rollouts=rollouts), events
 
 
 def watch(
@@ -88,7 +97,7 @@ def accept(setup: Setup, state: State, subjects: Collection[str]) -> tuple[State
 def _with_consequences(
     setup: Setup, state: State, baseline: Baseline, events: list[Event]
 ) -> tuple[State, list[Event]]:
-    """Add to each new alert what it does to headroom, and keep its sentence."""
+    """Add to each new alert what it does to headroom and the release that it follows, and keep its sentence."""
     network, alerts, told = setup.network, dict(state.watch.alerts), []
     for event in events:
         if event.kind == "drift" and event.subject:
@@ -99,6 +108,9 @@ def _with_consequences(
             )
             if before is not None and after is not None and state.trust.reason is None:
                 event = replace(event, detail=f"{event.detail}; it takes headroom from {before:.3g}× to {after:.3g}×")
+            tier = network.processors[network.processor_of(next(iter(alert.change)))]
+            if release := releases.preceding(state.rollouts, tier, alert.since, setup.seconds):
+                event = replace(event, detail=f"{event.detail}; {release}")
             alerts[str(event.subject)] = replace(alert, evidence=describe(event))
         told.append(event)
     return replace(state, watch=replace(state.watch, alerts=alerts)), told

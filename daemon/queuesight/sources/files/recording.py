@@ -7,20 +7,22 @@ import shutil
 import sqlite3
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from queuesight.common.errors import InputError
 from queuesight.common.events import moment
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Request, Window
-from queuesight.sources.files.tables import FileOptions, Table
+from queuesight.sources.cells import Locale
+from queuesight.sources.files.cpu import joined
+from queuesight.sources.files.formats import Item, items_of_file, items_of_records
+from queuesight.sources.files.lines import FileOptions, TextFile
+from queuesight.sources.files.logs.hits import Warn
 from queuesight.sources.folding import Folder
-from queuesight.sources.records import Schema, parse_record, passed_over
-
-MAX_WARNINGS = 50
+from queuesight.sources.records import Schema
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,9 @@ class Recording:
     name: str
     schema: Schema
     of_requests: bool
+    exact: bool  # its requests' times weren't rounded
     rows: sqlite3.Connection  # a temporary database, which spills to disk
+    cpu: "Recording | None" = None
 
     @property
     def span(self) -> tuple[float, float]:
@@ -36,16 +40,27 @@ class Recording:
         return first, last
 
     def requests(self) -> Iterator[Request]:
-        if self.of_requests:
-            yield from (Request(time, *marshal.loads(data)) for time, _, data in self._ordered())
+        """For the methods that go by the order of arrivals and departures."""
+        return self._requests() if self.of_requests and self.exact else iter(())
 
     def windows(self) -> Iterator[Window]:
-        if self.of_requests:
-            folder = Folder(self.schema)
-            for request in self.requests():
+        windows = self._folded() if self.of_requests else self._merged()
+        return joined(windows, self.cpu.windows(), self.schema.window) if self.cpu else windows
+
+    def _requests(self) -> Iterator[Request]:
+        return (Request(time, *marshal.loads(data)) for time, _, data in self._ordered())
+
+    def _folded(self) -> Iterator[Window]:
+        folder = Folder(self.schema)
+
+        def closed() -> Iterator[Window]:
+            for request in self._requests():
                 yield from folder.add(request) or ()
             yield from folder.flush()
-            return
+
+        return (window if self.exact else replace(window, requests=()) for window in closed())
+
+    def _merged(self) -> Iterator[Window]:
         for time, rows in itertools.groupby(self._ordered(), key=lambda row: row[0]):
             values: dict[str, float] = {}
             for _, number, data in rows:  # rows may repeat a window or add to it, but not contradict it
@@ -63,54 +78,70 @@ class Recording:
 
 @contextmanager
 def open_recording(
-    path: Path, schema: Schema, options: FileOptions, warn: Callable[[str], None]
+    path: Path, schema: Schema, options: FileOptions, warn: Warn, cpu: Path | None = None
 ) -> Iterator[Recording]:
     """`-` is standard input. Every mistake in the file is raised here, before any window is given out."""
     with ExitStack() as stack:
-        name = "standard input" if str(path) == "-" else str(path)
-        if str(path) == "-" or path.is_fifo():  # read more than once
-            copy = stack.enter_context(tempfile.NamedTemporaryFile())
-            shutil.copyfileobj(
-                sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb")), copy.file
-            )
-            copy.flush()
-            path = Path(copy.name)
-        rows = stack.enter_context(closing(sqlite3.connect("")))
-        rows.execute("CREATE TABLE rows (time REAL, number INTEGER, data BLOB)")
-        recording = Recording(name, schema, _load(Table(path, name, schema, options), rows, warn), rows)
-        if not recording.of_requests:
-            _check_spacing(recording, warn)
+        recording = _read(stack, path, schema, options, warn)
+        _check_spacing(recording, warn)
+        beside = path.with_name(f"{path.name.partition('.')[0]}.cpu.csv") if path.name else path
+        if cpu is None and beside != path and beside.is_file():
+            warn(f"{recording.name}: taking CPU from {(cpu := beside)}")
+        yield recording if cpu is None else _with_cpu(recording, _read(stack, cpu, schema, options, warn))
+
+
+@contextmanager
+def recording_of(records: Iterable[object], name: str, schema: Schema, warn: Warn) -> Iterator[Recording]:
+    """Of mappings that are like the rows of a file."""
+    with ExitStack() as stack:
+        items = items_of_records(enumerate(records, 1), name, schema, Locale(), warn)
+        _check_spacing(recording := _store(stack, name, schema, items), warn)
         yield recording
 
 
-def _load(table: Table, rows: sqlite3.Connection, warn: Callable[[str], None]) -> bool:
-    """Returns whether the rows are requests."""
-    locale, kinds, signals = table.locale(), set(), False
-    skipped: set[str] = set()
+def _read(stack: ExitStack, path: Path, schema: Schema, options: FileOptions, warn: Warn) -> Recording:
+    name = "standard input" if str(path) == "-" else str(path)
+    if str(path) == "-" or path.is_fifo():  # read more than once
+        copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb")), copy.file)
+        copy.flush()
+        path = Path(copy.name)
+    return _store(stack, name, schema, items_of_file(TextFile(path, name, options), schema, warn))
 
-    def skip(name: str) -> None:
-        if name not in skipped and len(skipped) < MAX_WARNINGS:
-            skipped.add(name)
-            warn(f"{table.name}: {passed_over(name, table.schema)}")
 
-    for number, record in table.records():
-        try:
-            parsed = parse_record(record, table.schema, locale, skip)
-        except InputError as error:
-            raise InputError(f"{table.name}: row {number}: {error}") from None
-        if parsed is not None:
-            kinds.add(type(parsed))
-            if len(kinds) > 1:
-                raise InputError(f"{table.name}: row {number}: a file holds windows or requests, not both")
-            data = parsed[1:] if isinstance(parsed, Request) else dict(parsed.values)
-            signals |= bool(data)
-            rows.execute("INSERT INTO rows VALUES (?, ?, ?)", (parsed.time, number, marshal.dumps(data)))
+def _store(stack: ExitStack, name: str, schema: Schema, items: Iterable[Item]) -> Recording:
+    rows = stack.enter_context(closing(sqlite3.connect("")))
+    rows.execute("CREATE TABLE rows (time REAL, number INTEGER, data BLOB)")
+    kinds, signals, all_exact = set(), False, True
+    for number, parsed, exact in items:
+        kinds.add(type(parsed))
+        if len(kinds) > 1:
+            raise InputError(f"{name}: row {number}: a file holds windows or requests, not both")
+        data = parsed[1:] if isinstance(parsed, Request) else dict(parsed.values)
+        signals, all_exact = signals or bool(data), all_exact and exact
+        rows.execute("INSERT INTO rows VALUES (?, ?, ?)", (parsed.time, number, marshal.dumps(data)))
     if not signals:
-        raise InputError(f"{table.name} has no row with a signal of this model")
-    return Request in kinds
+        raise InputError(f"{name} has no row with a signal of this model")
+    return Recording(name, schema, Request in kinds, all_exact, rows)
 
 
-def _check_spacing(recording: Recording, warn: Callable[[str], None]) -> None:
+def _with_cpu(recording: Recording, cpu: Recording) -> Recording:
+    (first, last), (cpu_first, cpu_last) = recording.span, cpu.span
+    if cpu.of_requests:
+        raise InputError(f"{cpu.name} holds requests; it needs a `time` and columns such as PROCESSOR.busy")
+    if cpu_last <= first or last <= cpu_first:
+        raise InputError(
+            f"{cpu.name} is of {moment(cpu_first)} to {moment(cpu_last)}, and {recording.name} of {moment(first)} to "
+            f"{moment(last)}; if one is in local time, give --timezone"
+        )
+    for _ in cpu.windows():  # finds contradictions
+        pass
+    return replace(recording, cpu=cpu)
+
+
+def _check_spacing(recording: Recording, warn: Warn) -> None:
+    if recording.of_requests:
+        return
     times = (window.time for window in recording.windows())
     gaps = sorted(after - before for before, after in itertools.pairwise(itertools.islice(times, 1000)))
     for _ in times:  # finds contradictions further on

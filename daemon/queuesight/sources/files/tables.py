@@ -5,49 +5,36 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import UTC, tzinfo
-from pathlib import Path
-from typing import TextIO
 
 from queuesight.common.errors import InputError, quoted
-from queuesight.common.text import open_text
 from queuesight.sources.cells import Locale, day_first_evidence, decimal_evidence
+from queuesight.sources.files.lines import TextFile
 from queuesight.sources.records import TIME, Schema, parse_json, records_in
 
-MAX_LINE = 1_000_000  # characters
 MAX_PREAMBLE = 50  # lines above the header
 DELIMITERS = ",;\t|"
 
 
 @dataclass(frozen=True)
-class FileOptions:
-    """Answers to what a file can leave ambiguous."""
-
-    encoding: str | None = None
-    decimal: str | None = None
-    day_first: bool | None = None
-    zone: tzinfo = UTC
-
-
-@dataclass(frozen=True)
 class Table:
-    path: Path
-    name: str  # for messages
+    file: TextFile
     schema: Schema
-    options: FileOptions
+
+    @property
+    def name(self) -> str:
+        return self.file.name
 
     def records(self) -> Iterator[tuple[int, object]]:
         """Each record with its row number."""
-        with open_text(self.path, self.options.encoding) as file:
-            lines = self._lines(file)
-            head = list(itertools.islice(lines, MAX_PREAMBLE))
-            first = next((line.strip() for line in head if _has_content(line)), None)
-            if first is None:
-                raise InputError(f"{self.name} is empty")
-            if re.match(r"\{|\[\s*(\{|$)", first):
-                yield from self._objects(itertools.chain(head, lines))
-            else:
-                yield from self._rows(head, lines)
+        lines = self.file.lines()
+        head = list(itertools.islice(lines, MAX_PREAMBLE))
+        first = next((line.strip() for line in head if has_content(line)), None)
+        if first is None:
+            raise InputError(f"{self.name} is empty")
+        if re.match(r"\{|\[\s*(\{|$)", first):
+            yield from self._objects(itertools.chain(head, lines))
+        else:
+            yield from self._rows(head, lines)
 
     def locale(self) -> Locale:
         """One unmistakable number or date settles how all are read. With contrary signs, nothing is assumed."""
@@ -64,7 +51,7 @@ class Table:
         marks, orders = marks - {None}, orders - {None}
         decimal = marks.pop() if len(marks) == 1 else None if commas else "."
         day_first = orders.pop() if len(orders) == 1 else None
-        given = self.options
+        given = self.file.options
         return Locale(given.decimal or decimal, day_first if given.day_first is None else given.day_first, given.zone)
 
     def _column(self, heading: str) -> str | None:
@@ -74,15 +61,9 @@ class Table:
             raise InputError(f"{self.name}: column {quoted(heading)}: {error}") from None
         return column and column.target
 
-    def _lines(self, file: TextIO) -> Iterator[str]:
-        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
-            if len(line) > MAX_LINE:
-                raise InputError(f"{self.name}: row {number} is longer than the limit of {MAX_LINE:,} characters")
-            yield line.lstrip("\ufeff").rstrip("\x1a")
-
     def _objects(self, lines: Iterator[str]) -> Iterator[tuple[int, object]]:
         for number, line in enumerate(lines, 1):
-            if _has_content(line):
+            if has_content(line):
                 try:
                     parsed = parse_json(line)
                 except InputError as error:
@@ -135,5 +116,5 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
 
 
-def _has_content(line: str) -> bool:
+def has_content(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith("#")

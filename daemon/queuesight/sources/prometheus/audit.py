@@ -12,7 +12,7 @@ from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.copies import Copy, find_copies
 from queuesight.sources.prometheus.counters import resets_in_words, restless, sample_intervals
 from queuesight.sources.prometheus.labels import SIDECARS
-from queuesight.sources.prometheus.promql import Selector, among, narrowed, selectors_in
+from queuesight.sources.prometheus.promql import Selector, among, restricted, selectors_in
 from queuesight.sources.prometheus.replies import BadQuery
 from queuesight.sources.prometheus.windows import queries_of
 from queuesight.sources.records import Schema
@@ -98,7 +98,7 @@ def _leaving_out(copies: list[Copy]) -> str:
 
 async def _inflates(client: Client, use: _Use, matcher: str) -> bool:
     """Is the signal higher for the series that `matcher` would drop? However the query is written, that shows."""
-    fewer = narrowed(use.query, use.selector, matcher)
+    fewer = restricted(use.query, {use.selector: matcher}, {})
     ratios = [ratio for _, ratio in await client.values(f"({use.query}) / ({fewer})")]
     return max(ratios, default=1.0) > 1 + MATTERS
 

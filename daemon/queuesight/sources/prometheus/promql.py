@@ -14,6 +14,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _KEYWORDS = {"and", "or", "unless", "bool", "offset", "atan2", "group_left", "group_right", "inf", "nan"}
+_RANGE_AND_CLOSE = re.compile(r"\s*\[[^\]]*\](\s*offset\s+[\w$]+)?\s*\)")
 _RATE = re.compile(r"\b(i?rate|increase)\s*\(\s*$")
 
 
@@ -82,9 +83,15 @@ def reads_series(query: str) -> bool:
     return "{" in query or any(_selectors(query))
 
 
-def narrowed(query: str, selector: Selector, matcher: str) -> str:
-    """`query`, with one more matcher wherever it has `selector`."""
-    for token, other in reversed(list(_selectors(query))):
-        if other == selector:
-            query = f"{query[: token.start()]}{selector.where(matcher)}{query[token.end() :]}"
+def restricted(query: str, matchers: Mapping[Selector, str], conditions: Mapping[Selector, str]) -> str:
+    """`query`, with a further matcher in some selectors, and a condition such as `and on (pod) …` after others."""
+    for token, selector in reversed(list(_selectors(query))):
+        start, end = token.span()
+        if selector in matchers:
+            query = f"{query[:start]}{selector.where(matchers[selector])}{query[end:]}"
+        elif selector in conditions:
+            function, close = re.search(r"\w+\s*\([^()]*$", query[:start]), _RANGE_AND_CLOSE.match(query, end)
+            if function and close:  # a range can't be filtered, but its function can
+                start, end = function.start(), close.end()
+            query = f"{query[:start]}({query[start:end]} {conditions[selector]}){query[end:]}"
     return query

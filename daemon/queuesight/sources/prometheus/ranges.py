@@ -5,6 +5,7 @@ import math
 from collections.abc import AsyncIterator, Collection
 
 from queuesight.sources.prometheus.client import Client
+from queuesight.sources.prometheus.versions import with_versions
 from queuesight.sources.prometheus.windows import RETRIES, Fetched, Outage, Span, TooCostly, fetch
 from queuesight.sources.records import Schema
 from queuesight.sources.sink import backoff
@@ -45,7 +46,7 @@ class Ranges:
             self._answered += steps == self._affordable
             if self._answered == GROW_AFTER:
                 self._affordable, self._answered = min(2 * self._affordable, MAX_STEPS), 0
-            return part, fetched
+            return part, await with_versions(self.client, self.schema, part, fetched)
 
     async def over(self, span: Span) -> AsyncIterator[Fetched]:
         """All of a span. A short outage is waited out."""

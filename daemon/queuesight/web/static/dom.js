@@ -34,8 +34,8 @@ export const clock = (time, seconds = false) =>
 
 export const day = (time) => new Date(time * 1000).toLocaleDateString([], { month: "short", day: "numeric" });
 
-export async function api(path, parameters = []) {
-  const reply = await fetch(`api/v1/${path}?${new URLSearchParams(parameters)}`, { signal: AbortSignal.timeout(15000) });
+export async function api(path, parameters = [], options = {}) {
+  const reply = await fetch(`api/v1/${path}?${new URLSearchParams(parameters)}`, { signal: AbortSignal.timeout(15000), ...options });
   const body = await reply.json();
   if (!reply.ok) throw Object.assign(new Error(body.error), { answered: true });
   return body;

@@ -1,5 +1,6 @@
 // The page of one service.
 
+import { acceptForm } from "./accept.js";
 import { chart, topOf } from "./chart.js";
 import { diagram } from "./diagram.js";
 import { amount, api, badge, clock, day, duration, html, percent, soft, times } from "./dom.js";
@@ -16,6 +17,16 @@ function room({ headroom_low: low, headroom_high: high, highest_load: highest })
   return `Headroom is between ${times(low)} and ${times(high)}, at 95%.${seen}`;
 }
 
+function canary([processor, { version, baseline, comparison: { verdict, cost } }]) {
+  const figure = cost ? ` A request costs ${cost.ratio.toFixed(2)}× the CPU (${cost.low.toFixed(2)} to ${cost.high.toFixed(2)} at 95%).` : "";
+  return html("p", { class: `canary ${verdict === "dearer" ? "problem" : "soft"}` }, `Version ${version} of ${processor} against ${baseline}: ${verdict}.${figure}`);
+}
+
+function releaseMarks(log, history) {
+  const shown = log.filter(({ kind, time }) => kind === "release" && time >= history[0]?.time);
+  return shown.map(({ time }, i) => ({ at: time, kind: "release", label: i === 0 && "release" }));
+}
+
 function lead(service) {
   const { report, warm_up: warmUp } = service;
   const facts = report && [`last window ${clock(report.time, true)}`, service.mpard !== null && `model error ${percent(service.mpard)}`];
@@ -26,6 +37,7 @@ function lead(service) {
     html("h1", {}, service.headline),
     service.headroom_low !== null && html("p", { class: "soft", id: "room" }, room(service)),
     Object.values(report?.drift_evidence ?? {}).map((sentence) => html("p", { class: "soft evidence" }, sentence)),
+    Object.entries(service.canaries).map(canary),
     service.reason && html("p", { class: "problem", id: "reason" }, service.reason),
     [...Object.entries(service.signal_errors), ...service.findings.map(({ signal, message }) => [signal, message]), ...dropped].map(([address, message]) => html("p", { class: "problem" }, `${address}: ${message}`)),
   ];
@@ -36,7 +48,7 @@ function timeLabel(history) {
   return (time) => (span > 86400 ? day(time) : clock(time, span < 300));
 }
 
-function parameters({ report }, history) {
+function parameters({ report }, history, marks) {
   const rank = ([address, { identifiable }]) => (report.drift.includes(address) ? 0 : identifiable ? 1 : 2);
   const each = Object.entries(report.parameters).sort((a, b) => rank(a) - rank(b)).map(([address, now]) => {
     const points = history.filter((point) => point.parameters[address]).map((point) => [point.time, ...point.parameters[address]]);
@@ -52,6 +64,7 @@ function parameters({ report }, history) {
         top: topOf(points.map(([, value, , high]) => Math.min(high, 2 * value))),
         xLabel: timeLabel(history),
         yLabel: (value) => amount(address, value).replace(" cores", ""),
+        marks,
         line: points,
         band: points.map(([time, , low, high]) => [time, low, high]),
         baseline: points.map(([time, , , , baseline]) => [time, baseline]),
@@ -61,8 +74,8 @@ function parameters({ report }, history) {
   return [title("Parameters", "estimate, 95% interval and dashed baseline"), tiles(each)];
 }
 
-function latencies({ model }, history) {
-  const marks = history.filter((point) => point.recalibrated).map((point) => ({ at: point.time, kind: "mark" }));
+function latencies({ model }, history, releases) {
+  const marks = [...releases, ...history.filter((point) => point.recalibrated).map((point) => ({ at: point.time, kind: "mark" }))];
   const measured = [...new Set(history.flatMap((point) => Object.keys(point.signals)))].filter((address) => /\.(latency|p\d+)$/.test(address));
   const front = measured.filter((address) => ["rate", "users"].some((load) => address.replace(/\w+$/, load) in model.values));
   const each = (front.length ? front : measured).map((address) => {
@@ -89,7 +102,7 @@ function curves({ objectives, headroom, highest_load: highest, report }, { load,
 function events(list) {
   const rows = list.slice(0, MOST_EVENTS).map((event) => [
     html("time", { class: "soft" }, `${day(event.time)} ${clock(event.time)}`),
-    html("p", { class: event.kind === "drift" ? "drift" : "" }, event.message.replace(/since [\d-]+ [\d:]+Z/, () => `since ${clock(event.since)}`)),
+    html("p", { class: event.kind === "drift" ? "drift" : "" }, event.message.replace(/([\d-]{10}) ([\d:]{8}Z)/g, (_, date, time) => clock(Date.parse(`${date}T${time}`) / 1000))),
   ]);
   return [title("Recent events"), rows.length ? html("div", { class: "events" }, rows) : soft("None yet.")];
 }
@@ -109,20 +122,23 @@ export function servicePage(name, zone) {
   };
   const pair = (...cards) => html("div", { class: "pair" }, cards);
   const details = html("div", { class: "stack", hidden: "" }, parts.model, parts.parameters, pair(parts.latency, parts.curve), pair(parts.form, parts.events));
-  const element = html("div", { class: "stack" }, parts.lead, details);
+  const accept = acceptForm(path, refresh);
+  const element = html("div", { class: "stack" }, parts.lead, accept.element, details);
   const show = (part, content) => part.replaceChildren(...content.flat().filter(Boolean));
   let service, drawn;
 
   async function refresh() {
     service = await api(path, { tz: zone });
     show(parts.lead, lead(service));
+    accept.update(service);
     element.classList.toggle("stale", service.status === "stale");
     const version = JSON.stringify([service.time, service.drift, service.status]);
     if (!service.report || version === drawn) return;
     const [{ history }, curve, log] = await Promise.all(["history", "curve", "events"].map((part) => api(`${path}/${part}`)));
     show(parts.model, [title("Model", "by the tracked parameters, under the latest load"), diagram(service)]);
-    show(parts.parameters, parameters(service, history));
-    show(parts.latency, latencies(service, history));
+    const releases = releaseMarks(log.events, history);
+    show(parts.parameters, parameters(service, history, releases));
+    show(parts.latency, latencies(service, history, releases));
     show(parts.curve, curves(service, curve));
     show(parts.events, events(log.events));
     if (!drawn) show(parts.form, [title("What if"), whatIf(path, () => service)]);

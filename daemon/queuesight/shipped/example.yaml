@@ -28,4 +28,5 @@ services:
       web.busy: sum(rate(process_cpu_seconds_total{job="web"}[$window]))
       web.replicas: count(up{job="web"} == 1)
       db.busy: sum(rate(process_cpu_seconds_total{job="db"}[$window]))
+    releases: {web: version}  # the label of its requests that has the version
     objectives: {browse.latency: 250ms}

@@ -1,4 +1,4 @@
-# Each alert has a runbook entry in docs/alerts.md.
+# `queuesight export runbook` says what to do about each alert.
 groups:
   - name: queuesight
     rules:
@@ -8,7 +8,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.parameter }} of {{ $labels.service }} is {{ $value | printf "%.2f" }} times its baseline'
-          runbook: docs/alerts.md#queuesightdrift
+          runbook: queuesight export runbook
 
       - alert: QueuesightUnreliable
         expr: queuesight_model_trusted == 0
@@ -16,7 +16,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'The data contradicts the model of {{ $labels.service }}, so headroom and replicas are withheld'
-          runbook: docs/alerts.md#queuesightunreliable
+          runbook: queuesight export runbook
 
       # A service may well have too few requests at night.
       - alert: QueuesightBadData
@@ -25,7 +25,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'The data behind {{ $labels.signal }} of {{ $labels.service }} has a fault: {{ $labels.cause }}'
-          runbook: docs/alerts.md#queuesightbaddata
+          runbook: queuesight export runbook
 
       - alert: QueuesightModelMismatch
         expr: >-
@@ -35,7 +35,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: 'The model of {{ $labels.service }} keeps missing latency by {{ $value | humanizePercentage }} or more'
-          runbook: docs/alerts.md#queuesightmodelmismatch
+          runbook: queuesight export runbook
 
       - alert: QueuesightLowHeadroom
         expr: queuesight_headroom_ratio < 1.2 and queuesight_warming_up == 0
@@ -43,7 +43,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.service }} has room for only {{ $value | printf "%.2f" }} times its load'
-          runbook: docs/alerts.md#queuesightlowheadroom
+          runbook: queuesight export runbook
 
       - alert: QueuesightPredictedBreach
         expr: >-
@@ -55,7 +55,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.entry }} of {{ $labels.service }} is set to break its objective in {{ $labels.horizon }}'
-          runbook: docs/alerts.md#queuesightpredictedbreach
+          runbook: queuesight export runbook
 
       - alert: QueuesightPredictedTailBreach
         expr: >-
@@ -67,7 +67,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.entry }} of {{ $labels.service }} is set to break its {{ $labels.percentile }} objective in {{ $labels.horizon }}'
-          runbook: docs/alerts.md#queuesightpredictedtailbreach
+          runbook: queuesight export runbook
 
       - alert: QueuesightStale
         expr: queuesight_stale == 1 unless on (instance) queuesight_source_up == 0
@@ -75,7 +75,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: '{{ $labels.service }} has had no usable window lately'
-          runbook: docs/alerts.md#queuesightstale
+          runbook: queuesight export runbook
 
       - alert: QueuesightSourceDown
         expr: queuesight_source_up == 0
@@ -83,7 +83,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: 'Queuesight gets no answer from its source {{ $labels.source }}'
-          runbook: docs/alerts.md#queuesightsourcedown
+          runbook: queuesight export runbook
 
       - alert: QueuesightNeedsAttention
         expr: queuesight_state_healthy == 0 or queuesight_config_last_reload_successful == 0
@@ -91,4 +91,4 @@ groups:
         labels: {severity: info}
         annotations:
           summary: 'Queuesight on {{ $labels.instance }} failed to save its state or to reload its configuration'
-          runbook: docs/alerts.md#queuesightneedsattention
+          runbook: queuesight export runbook

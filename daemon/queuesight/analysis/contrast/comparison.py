@@ -1,0 +1,151 @@
+"""Two sides' windows in, and the answer out."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from queuesight.analysis.batch import screened
+from queuesight.analysis.capacity.headroom import headroom
+from queuesight.analysis.capacity.limits import Limits
+from queuesight.analysis.contrast.gap import Gap, Sides, measure_gap
+from queuesight.analysis.contrast.verdict import TOLERANCE, Ratio, Verdict, factor_to_settle, judge
+from queuesight.analysis.drift import attribution
+from queuesight.analysis.drift.causes import Change, apply
+from queuesight.analysis.drift.levels import level_of
+from queuesight.analysis.normal.table import Table
+from queuesight.analysis.overload import MISCOUNTED, SATURATED, measured_utilization
+from queuesight.calibration.problem import evenly
+from queuesight.common.errors import InputError
+from queuesight.common.window import Window
+from queuesight.model.network import MEASUREMENTS, Network
+from queuesight.model.readings import read
+from queuesight.solver.solution import solve
+
+FEWEST, MOST = 5, 600  # windows of a side
+COLD = 300.0  # seconds at the start of a new version that are left out
+OTHER_LOAD = 1.5  # a factor between the loads of the two sides' replicas
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Its JSON form is what `compare --format json` prints."""
+
+    verdict: Verdict
+    dearer: list[str] = field(default_factory=list)
+    cheaper: list[str] = field(default_factory=list)
+    parameters: dict[str, Ratio] = field(default_factory=dict)
+    cost: Ratio | None = None  # of a request, over all routes of the busiest tier
+    headroom: dict[str, float | None] = field(default_factory=dict)  # `before` and `after`, at the load of BEFORE
+    windows: dict[str, int] = field(default_factory=dict)  # that were used
+    more_seconds: float | None = None  # of each side, that would settle an undecided one
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Question:
+    network: Network
+    parameters_for: Callable[[frozenset[str]], tuple[str, ...]]
+    limits: Limits
+    seconds: float
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        if not 0.01 <= self.tolerance <= 10:
+            raise InputError(f"the tolerance is a share from 0.01 to 10, such as 0.1 for 10%, not {self.tolerance:g}")
+
+
+def compare_windows(question: Question, before: Iterable[Window], after: Iterable[Window]) -> Comparison:
+    old, new = _tables(question, before, after)
+    return _compare(question, Sides(old, new, Table(), side_by_side=False))
+
+
+def compare_versions(
+    question: Question, before: Sequence[Window], after: Sequence[Window], past: Table | None = None
+) -> Comparison:
+    """A version that has just begun runs cold. Where the two overlap, only that time is compared."""
+    old, new = _tables(question, before, after)
+    if len(new) and len(old) and new.times[0] > old.times[0]:
+        new = new.take(new.times > new.times[0] + COLD - question.seconds)
+    shared = np.isin(old.times, new.times)
+    if shared.sum() < FEWEST:
+        return _compare(question, Sides(old, new, past or Table(), side_by_side=False))
+    past = (past or Table()).join(old.take(~shared))
+    return _compare(question, Sides(old.take(shared), new.take(np.isin(new.times, old.times)), past, side_by_side=True))
+
+
+def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
+    """Of the windows that have traffic, a measurement, and no overload."""
+    network, tables = question.network, []
+    for side in sides:
+        windows, _ = screened(network, side, question.seconds)
+        usable = [
+            window
+            for window in windows
+            if network.total_load(inputs := read(network, window.values, network.values).values) > 0
+            and not SATURATED <= measured_utilization(network, window.values, inputs).max() < MISCOUNTED
+            and not window.values.keys().isdisjoint(network.addresses(*MEASUREMENTS))
+        ]
+        tables.append(Table.of(usable))
+    return tables
+
+
+def _compare(question: Question, sides: Sides) -> Comparison:
+    network, seconds = question.network, question.seconds
+    windows = {"before": len(sides.before), "after": len(sides.after)}
+    if (fewest := min(windows.values())) < FEWEST:
+        note = f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"
+        return Comparison("undecided", windows=windows, more_seconds=(FEWEST - fewest) * seconds, notes=[note])
+    shared = frozenset(sides.before.columns) & frozenset(sides.after.columns)
+    signals, tracked = (
+        tuple(a for a in network.addresses(*MEASUREMENTS) if a in shared),
+        question.parameters_for(shared),
+    )
+    if not signals or not tracked:
+        raise InputError("the two sides have no measurement in common: a latency, CPU, busy threads or a throughput")
+    before, after = (side.take(evenly(np.arange(len(side)), MOST)) for side in sides[:2])
+    gap = measure_gap(network, tracked, signals, sides._replace(before=before, after=after), seconds)
+    found = judge(gap, question.tolerance)
+    notes, more = [*found.doubts, *_of_the_loads(gap, sides)], None
+    if one_sided := sorted(set(network.addresses(*MEASUREMENTS)) & ({*before.columns, *after.columns} - shared)):
+        notes.append(f"only one side has {', '.join(one_sided[:5])}, so that is left out")
+    if found.verdict == "undecided" and (factor := factor_to_settle(gap, question.tolerance)):
+        more = math.ceil((factor - 1) * fewest) * seconds
+    rooms = {"before": _headroom(question, gap, []), "after": _headroom(question, gap, found.changes)}
+    return Comparison(found.verdict, found.dearer, found.cheaper, found.ratios, _cost(gap), rooms, windows, more, notes)
+
+
+def _of_the_loads(gap: Gap, sides: Sides) -> list[str]:
+    if (gap.follows_load and not sides.side_by_side) or 1 / OTHER_LOAD < gap.load_ratio < OTHER_LOAD:
+        return []
+    differ = f"a replica has {gap.load_ratio:.2g} times the load after"
+    if sides.side_by_side:
+        return [
+            f"{differ}; "
+            "unless the data shows otherwise, a request is taken to cost the same at both, "
+            "and an idle replica to use about what `background` says"
+        ]
+    return [f"{differ}, and cost may follow load; sides of like load give a narrower answer"]
+
+
+def _cost(gap: Gap) -> Ratio | None:
+    baseline, network = gap.after, gap.after.network
+    demands = [c for c, cause in enumerate(baseline.causes) if cause.tracked and cause.quantity in ("demand", "cost")]
+    if not demands:
+        return None
+    busy = baseline.measurements[network.spans["busy"]]
+    c = max(demands, key=lambda c: (busy[baseline.causes[c].processor], len(baseline.causes[c].members)))
+    cause, flow = baseline.causes[c], baseline.measurements[network.spans["throughput"]]
+    level = level_of(baseline, attribution.measure(baseline, gap.evidence, 0, cause.members[0], c))
+    hosted = network.hosts == cause.processor
+    mean = float(np.average(baseline.values[network.spans["demand"]][hosted], weights=flow[hosted] + 1e-12))
+    ratio, low, high = (value / level.before for value in (level.now, level.low, level.high))
+    return Ratio(ratio, low, high, mean, mean * ratio)
+
+
+def _headroom(question: Question, gap: Gap, changes: list[Change]) -> float | None:
+    network, values = question.network, gap.before.values
+    for change in changes:
+        values = apply(network, values, change)
+    return headroom(network, values, solve(network, values), question.limits).factor

@@ -1,0 +1,85 @@
+"""A comparison, for a person to read."""
+
+import re
+
+from queuesight.analysis.contrast.comparison import Comparison
+from queuesight.cli.output import print_table
+from queuesight.common.events import amount, in_plain_words
+from queuesight.common.settings import format_duration
+
+HEADINGS = ("parameter", "what", "before", "after", "ratio", "95% interval", "")
+
+
+def print_comparison(result: Comparison, tolerance: float) -> None:
+    print(f"{result.verdict.capitalize()}: {_reason(result, tolerance)}\n")
+    if result.parameters:
+        print_table(HEADINGS, _rows(result), text_columns=2)
+    print(*_remarks(result), sep="\n")
+
+
+def as_markdown(result: Comparison, before: str, after: str, tolerance: float) -> str:
+    def line(cells: list[str]) -> str:
+        return f"| {' | '.join(cells)} |"
+
+    lines = [
+        f"### Queuesight: {result.verdict}",
+        "",
+        f"{_escaped(after)} against {_escaped(before)}: {_escaped(_reason(result, tolerance))}",
+        "",
+    ]
+    if result.parameters:
+        lines += [line(list(HEADINGS)), line(["---"] * 2 + ["---:"] * 4 + ["---"])]
+        lines += [line([*map(_escaped, cells), f"**{mark}**" * bool(mark)]) for *cells, mark in _rows(result)] + [""]
+    return "\n".join(lines + [f"- {_escaped(remark)}" for remark in _remarks(result)])
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|~&@])", r"\\\1", text)
+
+
+def _reason(result: Comparison, tolerance: float) -> str:
+    if moved := [subject for subject in result.dearer + result.cheaper if subject in result.parameters]:
+        changes = (f"{s} ({in_plain_words(s)}) is {_change(result.parameters[s].ratio)}" for s in moved)
+        return "; ".join(changes) + ", at the same load."
+    if result.verdict == "same":
+        return f"nothing differs by more than {tolerance:.0%}, at the same load."
+    if result.more_seconds is None:
+        return "more of the same data wouldn't settle it; sides of like load, with CPU measured, would help."
+    minutes = -(-result.more_seconds // 60) * 60
+    return f"about {format_duration(minutes)} more of each side would settle it."
+
+
+def _change(ratio: float) -> str:
+    if ratio >= 3:
+        return "far higher" if ratio >= 100 else f"{ratio:.1f} times as high"
+    return f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
+
+
+def _rows(result: Comparison) -> list[list[str]]:
+    marks = dict.fromkeys(result.dearer, "dearer") | dict.fromkeys(result.cheaper, "cheaper")
+    rows = []
+    for subject, p in sorted(result.parameters.items(), key=lambda item: item[0] not in marks):
+        figures = [
+            amount(subject, p.before),
+            amount(subject, p.after),
+            f"{p.ratio:.3g}",
+            f"{p.low:.3g} to {p.high:.3g}",
+        ]
+        if subject not in marks and p.high > 4 * p.low:
+            rows.append([subject, in_plain_words(subject), figures[0], "-", "-", "not determined", ""])
+        else:
+            rows.append([subject, in_plain_words(subject), *figures, marks.get(subject, "")])
+    return rows
+
+
+def _remarks(result: Comparison) -> list[str]:
+    before, after, remarks = result.headroom.get("before"), result.headroom.get("after"), []
+    if before is not None and after is not None:
+        change = (
+            f"stays at {before:.3g}×"
+            if f"{before:.3g}" == f"{after:.3g}"
+            else f"goes from {before:.3g}× to {after:.3g}×"
+        )
+        remarks.append(f"Headroom {change} the load that it had before.")
+    remarks.append(f"Windows compared: {result.windows['before']:,} before, and {result.windows['after']:,} after.")
+    return remarks + [f"Note: {note}." for note in result.notes]

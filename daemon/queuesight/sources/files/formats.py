@@ -1,0 +1,81 @@
+"""Tell a file's format by its first line, and read its windows or requests."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from queuesight.common.errors import InputError
+from queuesight.common.window import Request, Window
+from queuesight.sources.cells import Locale
+from queuesight.sources.files.lines import TextFile
+from queuesight.sources.files.logs import access, jmeter, k6, locust
+from queuesight.sources.files.logs.hits import Hit, Warn, text_rows
+from queuesight.sources.files.logs.tally import Tally
+from queuesight.sources.files.tables import Table
+from queuesight.sources.records import Schema, parse_record, passed_over
+
+MAX_WARNINGS = 50
+_LOGS = {"JMeter": jmeter, "k6": k6, "an access log": access}
+
+
+class Item(NamedTuple):
+    row: int
+    parsed: Window | Request
+    exact: bool = True
+
+
+def items_of_file(file: TextFile, schema: Schema, warn: Warn) -> Iterator[Item]:
+    first = next((line.strip() for _, line in text_rows(file) if "sep=" not in line[:5]), "")
+    if first.startswith(("<?xml", "<testResults")):
+        raise InputError(f"{file.name} is XML; have JMeter save its results as CSV")
+    for tool, log in _LOGS.items():
+        if log.recognises(first):
+            return _requests(log.hits(file, first, warn), f"{file.name} ({tool})", schema, warn)
+    if locust.recognises(first):
+        return _history(file, schema, warn)
+    table = Table(file, schema)
+    return items_of_records(table.records(), file.name, schema, table.locale(), warn)
+
+
+def items_of_records(
+    records: Iterable[tuple[int, object]], name: str, schema: Schema, locale: Locale, warn: Warn
+) -> Iterator[Item]:
+    skipped: set[str] = set()
+
+    def skip(what: str) -> None:
+        if what not in skipped and len(skipped) < MAX_WARNINGS:
+            skipped.add(what)
+            warn(f"{name}: {passed_over(what, schema)}")
+
+    for number, record in records:
+        try:
+            parsed = parse_record(record, schema, locale, skip)
+        except InputError as error:
+            raise InputError(f"{name}: row {number}: {error}") from None
+        yield from [] if parsed is None else [Item(number, parsed)]
+
+
+def _requests(hits: Iterable[Hit], name: str, schema: Schema, warn: Warn) -> Iterator[Item]:
+    """A failure is quick or slow for reasons of its own, so it would bend the means."""
+    tally, used = Tally(), False
+    for hit in hits:
+        entry = schema.entry_of(hit.names)
+        tally.add(entry, hit.names[0] if hit.names else "", failures=hit.failed)
+        if entry and not hit.failed:
+            used = True
+            yield Item(tally.total, Request(hit.time, entry, hit.latency), hit.exact)
+    _conclude(f"{name}: {tally.in_words()}", used, warn)
+
+
+def _history(file: TextFile, schema: Schema, warn: Warn) -> Iterator[Item]:
+    tally = Tally()
+    windows = list(locust.windows(file, schema, tally, warn))
+    _conclude(f"{file.name} (Locust): {tally.in_words(failed_are_kept=True)}", tally.total > tally.unmatched, warn)
+    if not windows:
+        raise InputError(f"{file.name}: the run doesn't fill one window of {schema.window:g} s")
+    return (Item(number, window) for number, window in enumerate(windows, 1))
+
+
+def _conclude(summary: str, usable: bool, warn: Warn) -> None:
+    if not usable:
+        raise InputError(f"no request can be used. {summary}")
+    warn(summary)

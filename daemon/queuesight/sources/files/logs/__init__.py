@@ -1,0 +1,1 @@
+"""Request logs as their tools write them."""

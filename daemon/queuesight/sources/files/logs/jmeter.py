@@ -1,0 +1,35 @@
+"""JMeter's results as CSV. `timeStamp` is the start of a request, and `elapsed` is in milliseconds."""
+
+import re
+from collections.abc import Iterator
+
+from queuesight.sources.files.lines import TextFile
+from queuesight.sources.files.logs.hits import Hit, Row, Warn, csv_rows, header_of, number_of, read_each, stamp_of
+
+# With `print_field_names` off, as before JMeter 3.0.
+_USUAL = ("timestamp", "elapsed", "label", "responsecode", "responsemessage", "threadname", "datatype", "success")
+_HEADLESS = re.compile(r"\d{13},\d+,.*,(true|false)\b")
+_TRANSACTION = "Number of samples in transaction"
+
+
+def recognises(first: str) -> bool:
+    return {"timestamp", "elapsed", "label"} <= set(header_of(first)[0]) or bool(_HEADLESS.match(first))
+
+
+def hits(file: TextFile, first: str, warn: Warn) -> Iterator[Hit]:
+    parent = ""
+
+    def read(row: Row) -> Hit | None:
+        nonlocal parent
+        label = row["label"]
+        # A redirect or an embedded resource is logged again as LABEL-N, after the sample that holds it.
+        if label.rpartition("-")[0] == parent != "" and label.rpartition("-")[2].isdecimal():
+            return None
+        parent = label
+        started, exact = stamp_of(row["timestamp"], file)
+        latency = number_of(row["elapsed"], "`elapsed`") / 1000
+        url = "" if row.get("responsemessage", "").startswith(_TRANSACTION) else row.get("url", "")
+        names = (label, url) if url not in ("", "null") else (label,)
+        return Hit(started + latency, names, latency, row.get("success", "").lower() == "false", exact)
+
+    return read_each(file, csv_rows(file, _USUAL if _HEADLESS.match(first) else ()), read, warn)

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint image bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-fleet
+.PHONY: demo test lint image bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet
 
 demo: .venv/run
 	$(BIN)/queuesight demo
@@ -19,7 +19,7 @@ lint: .venv/lint
 image:
 	deploy/try-image
 
-bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-fleet: .venv/bench
+bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet: .venv/bench
 	tests/provide-servers
 	$(BIN)/python -m benchmarks.$(subst -,_,$(@:bench-%=%))
 

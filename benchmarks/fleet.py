@@ -1,176 +1,184 @@
-"""python -m benchmarks.fleet [step] [peer] [start] [fleet]; all of them by default. It wants a quiet machine."""
+"""Fleets of shops, from a real Prometheus, with state on: python -m benchmarks.fleet [writes] [steady] [shard]"""
 
-import json
-import os
-import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
 import yaml
 
-from benchmarks.common import Marks, data, load_case, read_rows
-from tests.support.servers import Daemon, Prometheus, free_port, http
+from benchmarks import earlier
+from benchmarks.common import data, read_rows, run_parts
+from queuesight.common.window import Window
+from queuesight.config.schema import Config
+from queuesight.monitor.monitor import Monitor
+from queuesight.runtime.member import Arrival, Member, fingerprint_of
+from queuesight.runtime.store import JOURNAL, Store
+from tests.support.servers import QUEUESIGHT, Daemon, Prometheus, http
 
 SHOP, WINDOW = "traces/shop-healthy", 15
-BACKFILL, MEASURED = 24, 8  # windows: enough to end warm-up, and then those that are timed
-PEER_WINDOWS = slice(20, 40)  # with a step of the think time in the middle
+MEASURED = 12  # windows
+PASTS, YOUNGEST, APART = 50, 200, 9  # a member has one of so many pasts, of 200, 209, … windows
 
 
-def step(marks, _):
-    monitor, windows = load_case(SHOP)
-    monitor.step(windows[0])
-    started = time.process_time()
-    for window in windows[1:]:
-        monitor.step(window)
-    each = (time.process_time() - started) / (len(windows) - 1)
-    marks.add(
-        "CPU a window of the shop, all analysis included", f"{each * 1e3:.2f} ms", "5 ms; aim 1 ms", each <= 0.005
-    )
+class Figures(NamedTuple):
+    cores: float
+    megabytes: float
+    written: float  # bytes for each member and window
+    missed: int
+    behind: float  # the most windows by which any member was, at a scrape
+    scrape: float
+    health: float
 
 
-def peer(marks, _):
-    from benchmarks.peer import track_think_time
-
-    truth = np.array([float(row["page.think"]) for row in read_rows("traces/think-steps/truth.csv")[PEER_WINDOWS]])
-    for _ in range(2):  # the first round warms up
-        monitor, windows = load_case("traces/think-steps")
-        started = time.perf_counter()
-        ours = [monitor.step(window).parameters["page.think"].value for window in windows[PEER_WINDOWS]]
-        our_time = time.perf_counter() - started
-    started = time.perf_counter()
-    theirs = track_think_time(np.array([list(window.values.values()) for window in windows[PEER_WINDOWS]]).T)
-    their_time = time.perf_counter() - started
-    times = f"{our_time / len(truth) * 1e3:.2f} ms against {their_time / len(truth):.2f} s"
-    marks.add(
-        f"a window against infer_lqn ({times})",
-        f"{their_time / our_time:,.0f} times faster",
-        "1,000 times",
-        their_time >= 1000 * our_time,
-    )
-    our_error, their_error = (np.abs(np.array(found) / truth - 1).mean() for found in (ours, theirs))
-    marks.add("mean error there", f"{our_error:.1%}", f"below its {their_error:.1%}", our_error < their_error)
+@cache
+def recording():
+    return read_rows(f"{SHOP}/windows.csv")
 
 
-def shop_config(url):
+def rows_of(member):
+    """Its past, and what follows."""
+    age, rows = YOUNGEST + APART * (member % PASTS), recording()[40 * (member % PASTS) :]
+    return rows[:age], rows[age:]
+
+
+def shop_config(url, backfill):
     service = yaml.safe_load((data(SHOP) / "config.yaml").read_text())["services"]["shop-healthy"]
-    signals = {
-        address: f'sum by (job) (signal{{address="{address}"}})'
-        for address in list(read_rows(f"{SHOP}/windows.csv")[0])[1:]
-    }
-    source = {"type": "prometheus", "url": url, "backfill": BACKFILL * WINDOW}
+    signals = {address: f'sum by (job) (signal{{address="{address}"}})' for address in list(recording()[0])[1:]}
     return {
         "version": 1,
         "window": WINDOW,
-        "sources": {"prom": source},
+        "sources": {"prom": {"type": "prometheus", "url": url, "backfill": backfill}},
         "services": {"shop": service | {"each": ["job"], "signals": signals}},
     }
 
 
-def start(marks, folder):
-    daemon = Daemon(
-        folder,
-        shop_config(f"http://127.0.0.1:{free_port()}"),
-        env=os.environ | {"NUMBA_CACHE_DIR": str(folder / "compiled")},
-    )
-    for name, mark in (("first start to ready", 45), ("warm start to ready", 3)):
-        started = time.perf_counter()
-        with daemon:
-            taken = time.perf_counter() - started
-        marks.add(name, f"{taken:.1f} s", f"{mark} s", taken <= mark)
-    marks.add(
-        "compilation announced", f"{len(daemon.events('compiling'))} time", "once", len(daemon.events("compiling")) == 1
-    )
-
-
-def stored_fleet(members):
-    """Each member plays the shop's recording from a place of its own. The samples reach into the future."""
-    rows, first = read_rows(f"{SHOP}/windows.csv"), time.time() // WINDOW * WINDOW - BACKFILL * WINDOW
+def stored_fleet(members, start, count):
+    """The samples after `start`, which reach into the future."""
+    first, futures = start // WINDOW * WINDOW + WINDOW, [rows_of(member)[1][:count] for member in range(PASTS)]
     return "".join(
-        f'signal{{job="shop{member}",address="{address}"}} '
-        f"{rows[2 * member + i][address] or 'NaN'} {first + i * WINDOW:.0f}\n"
+        f'signal{{job="shop{member}",address="{address}"}} {row[address] or "NaN"} {first + i * WINDOW:.0f}\n'
         for member in range(members)
-        for address in list(rows[0])[1:]
-        for i in range(BACKFILL + 50)
+        for address in list(recording()[0])[1:]
+        for i, row in enumerate(futures[member % PASTS])
     )
 
 
-def latencies(url, pause, deadline):
+def store_pasts(folder, members, end):
+    """The state of a daemon that has run until `end`. Tracking each past once spares hours of backfill."""
+    config, last = Config.model_validate(shop_config("http://127.0.0.1:1", 0)), end // WINDOW * WINDOW
+    with closing(Store(folder)) as store:
+        for past in range(PASTS):
+            monitor, rows = Monitor("", config.services["shop"], WINDOW), rows_of(past)[0]
+            windows = [
+                Window(last + (i - len(rows)) * WINDOW, {a: float(v) for a, v in row.items() if v and a != "time"})
+                for i, row in enumerate(rows, 1)
+            ]
+            for window in windows[:-1]:
+                monitor.step(window)
+            for number in range(past, members, PASTS):
+                own = Monitor(f"shop/shop{number}", monitor.service, WINDOW)
+                own.state = monitor.state
+                member = Member("shop", (f"shop{number}",), own, fingerprint_of(config, "shop"))
+                member.advance(Arrival(windows[-1], last), store, config.history, threading.Event())
+            store.commit()
+
+
+def latencies(ask, pause, deadline):
     taken = []
     while (started := time.perf_counter()) < deadline:
-        assert http(url)[0] == 200
+        ask()
         taken.append(time.perf_counter() - started)
         time.sleep(max(pause - taken[-1], 0))
     return taken
 
 
-def run_fleet(folder, members):
-    folder.mkdir()
-    with (
-        Prometheus(folder, history=stored_fleet(members)) as prometheus,
-        Daemon(folder, shop_config(prometheus.url)) as daemon,
-    ):
+def measure(daemon, windows):
+    """From when the backfill has ended."""
 
-        def behind():
-            services = daemon.api("services")["services"]
-            return (
-                len(services) < members
-                or time.time() - min(service["time"] or 0 for service in services) > 1.5 * WINDOW
-            )
+    def times():
+        return np.array([service["time"] or 0 for service in daemon.api("services")["services"]] or [0])
 
-        deadline = time.monotonic() + 400
-        while (backlog := behind()) and time.monotonic() < deadline:
-            time.sleep(2)
-        process = psutil.Process(daemon.process.pid)
-        cpu, written, started = sum(process.cpu_times()[:2]), process.io_counters().write_chars, time.perf_counter()
-        with ThreadPoolExecutor() as threads:
-            probes = [(f"{daemon.url}/metrics", WINDOW), (f"{daemon.url}/-/healthy", 0.2)]
-            scrapes, health = threads.map(lambda probe: latencies(*probe, started + MEASURED * WINDOW), probes)
-        elapsed = time.perf_counter() - started
-        cores, disk = (
-            (sum(process.cpu_times()[:2]) - cpu) / elapsed,
-            (process.io_counters().write_chars - written) / elapsed,
-        )
-        memory, missed = process.memory_info().rss / 2**20, 0
-        for member in range(members):
-            times = [point["time"] for point in daemon.api(f"services/shop%2Fshop{member}/history")["history"]]
-            missed += int(np.sum(np.diff(times) // WINDOW - 1)) + (len(times) < BACKFILL + MEASURED)
-        series = sum(not line.startswith("#") for line in daemon.metrics().splitlines())
-    result = {
-        "cores": cores,
-        "memory": memory,
-        "missed": missed,
-        "backlog": backlog,
-        "scrape": max(scrapes),
-        "health": np.percentile(health, 99),
-    }
-    print(f"{members} members: {series:,} series, {disk / 1e6:.1f} MB/s written; {json.dumps(result)}\n", flush=True)
-    return result
+    deadline = time.monotonic() + 12 * WINDOW
+    while time.time() - times().min() > 2 * WINDOW and time.monotonic() < deadline:
+        time.sleep(3)
+    process, first, lags = psutil.Process(daemon.process.pid), times(), []
+    cpu, written, started = sum(process.cpu_times()[:2]), process.io_counters().write_chars, time.perf_counter()
 
+    def scrape():
+        now, text = time.time(), http(f"{daemon.url}/metrics")[1]
+        first_line = text.index("\nqueuesight_last_window_timestamp_seconds")
+        lines = text[first_line : text.index("#", first_line)].split()[1::2]
+        lags.append((now - min(map(float, lines))) / WINDOW)
 
-def fleet(marks, folder):
-    one, hundred, thousand = (run_fleet(folder / str(members), members) for members in (1, 100, 1000))
-    # If not, the CPU below is that of catching up.
-    caught_up = not thousand["backlog"]
-    marks.add("1,000 services: backfill done before timing", "yes" if caught_up else "no", "yes", caught_up)
-    marks.add("1,000 services: windows missed", str(thousand["missed"]), "0", thousand["missed"] == 0)
-    marks.add("1,000 services: CPU", f"{thousand['cores']:.2f} cores", "0.5", thousand["cores"] < 0.5)
-    marks.add("1,000 services: slowest /metrics", f"{thousand['scrape']:.2f} s", "1 s", thousand["scrape"] < 1)
-    marks.add(
-        "1,000 services: /-/healthy at 99%", f"{thousand['health'] * 1e3:.0f} ms", "100 ms", thousand["health"] < 0.1
+    with ThreadPoolExecutor() as threads:
+        probes = [(scrape, WINDOW), (lambda: http(f"{daemon.url}/-/healthy"), 0.1)]
+        scrapes, health = threads.map(lambda probe: latencies(*probe, started + windows * WINDOW), probes)
+    elapsed, cpu = time.perf_counter() - started, sum(process.cpu_times()[:2]) - cpu
+    written, memory = process.io_counters().write_chars - written, process.memory_info().rss / 2**20
+    tracked, names = (times().sum() - first.sum()) / WINDOW, [s["name"] for s in daemon.api("services")["services"]]
+    histories = (daemon.api(f"services/{name.replace('/', '%2F')}/history")["history"] for name in names)
+    missed = sum(int((np.diff([point["time"] for point in history]) // WINDOW - 1).sum()) for history in histories)
+    print(
+        figures := Figures(cpu / elapsed, memory, written / tracked, missed, max(lags), max(scrapes), max(health)),
+        flush=True,
     )
-    marks.add("memory for one service", f"{one['memory']:.0f} MB", "300 MB", one["memory"] <= 300)
-    marks.add("memory for 1,000", f"{thousand['memory']:.0f} MB", "1 GB", thousand["memory"] <= 1000)
-    growth = (thousand["cores"] - one["cores"]) / (hundred["cores"] - one["cores"])
-    marks.add("CPU for 1,000 over 100, less that for one", f"{growth:.1f} times", "about 10", growth <= 12)
+    return figures
+
+
+def run_steady(members, *arguments):
+    with tempfile.TemporaryDirectory() as name:
+        folder, start = Path(name), time.time() + 70 + members / 80
+        store_pasts(folder / "state" / ("shard-0" if arguments else ""), members, start)
+        with Prometheus(folder, history=stored_fleet(members, start, MEASURED + 22)) as prometheus:
+            time.sleep(max(start - time.time(), 0))
+            with Daemon(folder, shop_config(prometheus.url, 0), *arguments) as daemon:
+                return measure(daemon, MEASURED)
+
+
+def steady(marks):
+    few, many = run_steady(500), run_steady(5000)
+    marks.add("5,000 services: windows missed", str(many.missed), "0", many.missed == 0)
+    marks.add(
+        "the most that one is behind, with the lag of a third", f"{many.behind:.1f} windows", "3", many.behind < 3
+    )
+    marks.add("CPU", f"{many.cores:.2f} cores", "1", many.cores < 1)
+    marks.add("memory", f"{many.megabytes:.0f} MB", "1,500 MB", many.megabytes <= 1500)
+    marks.add("slowest /metrics", f"{many.scrape:.2f} s", "3 s", many.scrape < 3)
+    marks.add("slowest /-/healthy", f"{many.health * 1e3:.0f} ms", "100 ms", many.health < 0.1)
+    marks.add("CPU over that of 500", f"{many.cores / few.cores:.1f} times", "12", many.cores <= 12 * few.cores)
+
+
+def shard(_):
+    print("One shard of ten, of 5,000 services, to set beside 500 alone:")
+    run_steady(5000, "--shard", "0/10")
+
+
+def writes(marks):
+    """Of 100 services, over one turn of the journal. Both releases run at once, after a backfill of 60 windows."""
+
+    def run(command):
+        (folder := Path(name, Path(command).name)).mkdir()
+        with Daemon(folder, shop_config(prometheus.url, 60 * WINDOW), executable=command) as daemon:
+            return measure(daemon, JOURNAL).written
+
+    history = stored_fleet(100, time.time() - 60 * WINDOW, 60 + JOURNAL + 30)
+    with (
+        tempfile.TemporaryDirectory() as name,
+        Prometheus(name, history=history) as prometheus,
+        ThreadPoolExecutor() as threads,
+    ):
+        now, then = threads.map(run, [QUEUESIGHT, earlier.command()])
+    marks.add(
+        f"bytes for a service and window: {now:,.0f} against {then:,.0f}", f"{now / then:.3f}", "0.1", now <= then / 10
+    )
 
 
 if __name__ == "__main__":
-    marks, parts = Marks(), {"step": step, "peer": peer, "start": start, "fleet": fleet}
-    for name in sys.argv[1:] or parts:
-        with tempfile.TemporaryDirectory() as scratch:
-            parts[name](marks, Path(scratch))
-    marks.finish()
+    run_parts({"writes": writes, "steady": steady, "shard": shard})

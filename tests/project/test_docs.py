@@ -19,7 +19,7 @@ from queuesight.runtime.member import WINDOW_OUTCOMES
 from queuesight.sources import finding
 from queuesight.sources.settings import MqttSettings, PrometheusSettings, ReleaseSettings, Server, Signal
 from queuesight.tracking.settings import ModeSettings, TrackerSettings
-from queuesight.web.metrics import DAEMON_FAMILIES, SERVICE_FAMILIES
+from queuesight.web.families import DAEMON_FAMILIES, SERVICE_FAMILIES
 from tests.support.servers import ROOT
 
 SECTIONS = {

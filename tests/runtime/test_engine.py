@@ -50,7 +50,7 @@ async def eventually(condition):
 
 
 def gauge(engine, name, **labels):
-    return Gauges(Exposition(engine).render().decode()).get(name, **labels)
+    return Gauges(b"".join(Exposition(engine).render()).decode()).get(name, **labels)
 
 
 def test_a_failure_in_one_service_touches_no_other():

@@ -29,7 +29,7 @@ print(scaled(21), sum(scaled.stats.cache_hits.values()))
 
 def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(tmp_path):
     package = tmp_path / "queuesight"
-    shutil.copytree(ROOT / "daemon/queuesight/common", package / "common")
+    shutil.copytree(ROOT / "daemon/queuesight/common", package / "common", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "parts").mkdir()
     (package / "__init__.py").touch()
     (package / "parts/scaled.py").write_text(KERNEL)

@@ -1,6 +1,8 @@
 """Stored state, and reloading."""
 
+import itertools
 import json
+import math
 import resource
 import shutil
 import signal
@@ -15,7 +17,7 @@ from pytest import approx
 
 from queuesight.common.arrays import Stored
 from queuesight.common.window import Window
-from queuesight.runtime.store import EVENTS_KEPT, FILE, Row, Store
+from queuesight.runtime.store import EVENTS_KEPT, FILE, Row, Store, read_row
 from tests.support.models import ONE_QUEUE, queue_window, tier, track
 from tests.support.servers import ROOT, Daemon, cli
 
@@ -42,11 +44,32 @@ def test_after_kill_9_the_gauges_are_back_at_once_and_the_run_goes_on_the_same(b
         assert [line for line in daemon.start().metrics().splitlines() if 'service="shop"' in line] == before
     feed(broker, daemon, 30, 40)
     assert daemon.gauge("demand_seconds") == undisturbed()
+    assert [point["time"] for point in daemon.api("services/shop/history")["history"]] == [r["time"] for r in RECORDS]
     assert [event["kind"] for event in daemon.api("services/shop/events")["events"]] == [
         "drift",
         "recalibration",
         "baseline",
     ]
+
+
+def test_the_journal_brings_back_calm_windows_and_bad_readings_bit_for_bit(tmp_path, broker, mqtt_daemon):
+    rng = np.random.default_rng(1)
+    records = [queue_window(i, 0.01 * rng.lognormal(0, 0.01)) | {"api.rate": 22.0} for i in range(0, 750, 5)]
+    records[140]["api.latency"] = math.inf
+    daemons = {}
+    for name, stops in (("undisturbed", [150]), ("killed", [45, 77, 100, 143, 150])):
+        (tmp_path / name).mkdir()
+        daemon = daemons[name] = mqtt_daemon(folder=tmp_path / name)
+        for first, last in itertools.pairwise([0, *stops]):
+            broker.publish(TOPIC, records[first:last])
+            daemon.wait_for("last_window_timestamp_seconds", records[last - 1]["time"])
+            if last < len(records):
+                daemon.stop(signal.SIGKILL)
+                daemon.start().wait_for("source_up", 1)
+        assert daemon.gauge("bad_readings_total", cause="infinite") == 1
+        daemon.stop()
+    one, other = (read_row(tmp_path / name / "state", "shop") for name in daemons)
+    assert (one.state, one.memory, one.report, one.journal) == (other.state, other.memory, other.report, ())
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -159,7 +182,7 @@ def test_arrays_come_back_bit_for_bit(shape):
 def test_retention_is_bounded(tmp_path):
     with closing(Store(tmp_path)) as store:
         for i in range(500):
-            store.save(Row("shop", "shop", "[]", "", 0, "{}", None, b"{}"), b"%d" % i, [b"%d" % i], history=50)
+            store.save(Row("shop", "shop", "[]", "", 0, "{}", None, b"{}"), (b"%d" % i, 5), [b"%d" % i], history=250)
         assert store.history("shop") == [b"%d" % i for i in range(450, 500)]
         assert len(store.events("shop")) == EVENTS_KEPT
 

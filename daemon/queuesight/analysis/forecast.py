@@ -3,14 +3,16 @@
 They are exponential smoothers of five speeds; the same five on load divided by its daily profile; and a damped trend.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
+from queuesight.common.compiled import kernel
 from queuesight.model.network import Network
 
-SPEEDS = np.array([1.0, 0.5, 0.25, 0.12, 0.06])[:, None]
+SPEEDS = (1.0, 0.5, 0.25, 0.12, 0.06)
 TREND_LEVEL, TREND_SPEED, DAMPING = 0.5, 0.3, 0.95
 DAY, HOURS = 86_400, 24
 PROFILE_SPEED = 0.25  # how much of the daily profile one day rewrites
@@ -31,7 +33,7 @@ class Forecaster:
     daily: Stored
     level: Stored
     trend: Stored
-    errors: Stored  # by forecaster
+    errors: Stored  # by forecaster: the plain ones, the adjusted ones, and the trend
 
 
 def start(loads: tuple[str, ...], load: Floats, time: float) -> Forecaster:
@@ -49,31 +51,63 @@ def _hours(time: float) -> Floats:
     return weights
 
 
-def _votes(state: Forecaster, season: Floats, windows: float) -> Floats:
-    trended = state.level + state.trend * DAMPING * (1 - DAMPING**windows) / (1 - DAMPING)
-    return np.concatenate([state.plain, state.adjusted * season, np.maximum(trended, 0)[None]])
-
-
 def observe(state: Forecaster, load: Floats, time: float, window: float) -> Forecaster:
-    hours = _hours(time)
-    season = hours @ state.profile
-    missed = np.abs(_votes(state, season, 1) - load).sum(axis=1)
-    daily = state.daily + (load - state.daily) * min(max(1 / (state.windows + 1), window / DAY), 1.0)
+    day_share = min(max(1 / (state.windows + 1), window / DAY), 1.0)
     pace = max(PROFILE_SPEED, 1 / (1 + state.windows * window / DAY)) * min(window * HOURS / DAY, 1.0)
-    profile = state.profile + pace * hours[:, None] * (np.minimum((load + 1e-9) / (daily + 1e-9), 4) - season)
-    level = state.level + state.trend + TREND_LEVEL * (load - state.level - state.trend)
-    return Forecaster(
-        loads=state.loads,
-        time=time,
-        windows=state.windows + 1,
-        plain=state.plain + SPEEDS * (load - state.plain),
-        adjusted=state.adjusted + SPEEDS * (load / season - state.adjusted),
-        profile=np.maximum(profile, 0.05),
-        daily=daily,
-        level=level,
-        trend=state.trend + TREND_SPEED * (level - state.level - state.trend),
-        errors=state.errors + (missed - state.errors) / min(state.windows, MEMORY),
+    arrays = state.plain, state.adjusted, state.profile, state.daily, state.level, state.trend, state.errors
+    plain, adjusted, profile, daily, level, trend, errors = (array.copy() for array in arrays)
+    _observe(
+        load,
+        _hours(time),
+        day_share,
+        pace,
+        min(state.windows, MEMORY),
+        plain,
+        adjusted,
+        profile,
+        daily,
+        level,
+        trend,
+        errors,
     )
+    return Forecaster(state.loads, time, state.windows + 1, plain, adjusted, profile, daily, level, trend, errors)
+
+
+@kernel
+def _observe(
+    loads: Floats,
+    hours: Floats,
+    day_share: float,
+    pace: float,
+    judged_over: int,
+    plain: Floats,
+    adjusted: Floats,
+    profile: Floats,
+    daily: Floats,
+    level: Floats,
+    trend: Floats,
+    errors: Floats,
+) -> None:
+    """Score each forecaster by what it foresaw, and then smooth it, in place."""
+    for i in range(len(errors)):
+        errors[i] -= errors[i] / judged_over
+    for k, load in enumerate(loads):
+        season = 0.0
+        for hour in range(HOURS):
+            season += hours[hour] * profile[hour, k]
+        for i, speed in enumerate(SPEEDS):
+            errors[i] += abs(plain[i, k] - load) / judged_over
+            errors[len(SPEEDS) + i] += abs(adjusted[i, k] * season - load) / judged_over
+            plain[i, k] += speed * (load - plain[i, k])
+            adjusted[i, k] += speed * (load / season - adjusted[i, k])
+        errors[-1] += abs(max(level[k] + trend[k] * DAMPING, 0.0) - load) / judged_over
+        daily[k] += (load - daily[k]) * day_share
+        for hour in range(HOURS):
+            change = pace * hours[hour] * (min((load + 1e-9) / (daily[k] + 1e-9), 4.0) - season)
+            profile[hour, k] = max(profile[hour, k] + change, 0.05)
+        correction = TREND_LEVEL * (load - level[k] - trend[k])
+        level[k] += trend[k] + correction
+        trend[k] += TREND_SPEED * correction
 
 
 def follow(
@@ -89,6 +123,25 @@ def follow(
 
 def predict(state: Forecaster, horizon: float, window: float) -> Floats:
     """The load of the window that ends `horizon` seconds after the last one observed."""
-    weights = np.exp(-SHARPNESS * ((state.errors + 1e-12) / (state.errors.min() + 1e-12) - 1))
-    votes = _votes(state, _hours(state.time + horizon) @ state.profile, horizon / window)
-    return np.asarray(weights @ votes / weights.sum())
+    ahead = DAMPING * (1 - DAMPING ** (horizon / window)) / (1 - DAMPING)  # windows' worth of the trend
+    season = _hours(state.time + horizon) @ state.profile
+    return _vote(state.errors, state.plain, state.adjusted, season, state.level, state.trend, ahead)
+
+
+@kernel
+def _vote(
+    errors: Floats, plain: Floats, adjusted: Floats, season: Floats, level: Floats, trend: Floats, ahead: float
+) -> Floats:
+    least, weights, total = math.inf, np.empty(len(errors)), 0.0
+    for error in errors:
+        least = min(least, error)
+    for i, error in enumerate(errors):
+        weights[i] = math.exp(-SHARPNESS * ((error + 1e-12) / (least + 1e-12) - 1))
+        total += weights[i]
+    loads = np.empty(len(level))
+    for k in range(len(loads)):
+        votes = weights[-1] * max(level[k] + trend[k] * ahead, 0.0)
+        for i in range(len(SPEEDS)):
+            votes += weights[i] * plain[i, k] + weights[len(SPEEDS) + i] * adjusted[i, k] * season[k]
+        loads[k] = votes / total
+    return loads

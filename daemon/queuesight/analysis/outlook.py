@@ -13,7 +13,6 @@ from queuesight.common.arrays import Floats
 from queuesight.common.settings import PositiveDuration, Settings
 from queuesight.model.network import LOADS, RANGES, Network
 from queuesight.solver.means import Solution
-from queuesight.solver.solution import at_own_load
 
 
 class CapacitySettings(Settings):
@@ -54,4 +53,14 @@ def under_forecast(network: Network, values: Floats, forecaster: Forecaster, hor
     most = [RANGES[network.slots[address].quantity][1] for address in forecaster.loads]
     values = values.copy()
     values[network.places(forecaster.loads)] = np.minimum(predict(forecaster, horizon, window), most)
-    return at_own_load(network, values)
+    return values
+
+
+def with_percentiles(network: Network, means: dict[str, float], like: Horizon | None) -> dict[str, float]:
+    """The filter predicts only means. Each percentile stands to its mean as it does in a horizon."""
+    if like is None or len(like.predicted) <= len(means):
+        return means
+    of_mean = {address: f"{network.slots[address].name}.latency" for address in like.predicted if address not in means}
+    return means | {
+        address: like.predicted[address] * means[mean] / like.predicted[mean] for address, mean in of_mean.items()
+    }

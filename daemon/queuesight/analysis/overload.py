@@ -7,7 +7,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
-from queuesight.model.network import DELAY, OPEN, SENT, Network
+from queuesight.model.network import DELAY, SENT, Network
 
 SATURATED = 0.95  # measured utilisation
 MISCOUNTED = 1.15  # past this, the cores must be more than the model says
@@ -26,20 +26,24 @@ class Overload:
 
 def measured_utilization(network: Network, signals: Mapping[str, float], inputs: Floats) -> Floats:
     """By processor; 0 where CPU isn't measured, or never queues."""
-    utilization, capacity = np.zeros(len(network.processors)), network.capacity(inputs)
-    for p in range(len(utilization)):
-        if (signal := network.cpu_signal(p, signals)) and network.shape.discipline[p] != DELAY:
-            utilization[p] = signals[signal] / (capacity[p] if signal.endswith(".busy") else 1.0)
-    return utilization
+    each = zip(network.processors, network.capacity(inputs).tolist(), network.shape.discipline.tolist(), strict=True)
+    return np.array(
+        [
+            0.0
+            if discipline == DELAY
+            else signals.get(f"{name}.busy", 0.0) / cores or signals.get(f"{name}.utilization", 0.0)
+            for name, cores, discipline in each
+        ]
+    )
 
 
 def spot(
     earlier: Overload, network: Network, signals: Mapping[str, float], inputs: Floats, time: float
 ) -> tuple[Overload, list[Event]]:
     """Users wait for their turn, so only open load and messages can overload."""
-    if OPEN not in network.shape.load and SENT not in network.shape.manner:
+    if not network.addresses("rate") and SENT not in network.shape.manner:
         return earlier, []
-    utilization = measured_utilization(network, signals, inputs)
+    utilization = measured_utilization(network, signals, inputs).tolist()
     full = tuple(
         name for name, used in zip(network.processors, utilization, strict=True) if SATURATED <= used < MISCOUNTED
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, Network
@@ -12,7 +13,8 @@ OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are e
 SPIKE = 30.0  # a measurement that changes by this factor has to be seen twice
 LOAD_SPIKE = 10.0  # and so has a number of requests or users
 FEW = 10.0  # added to those numbers, since small ones jump by chance
-_MEASURED = (*MEASUREMENTS, *PERCENTILES)
+_MEASURED = frozenset((*MEASUREMENTS, *PERCENTILES))
+_OPEN_ENDED = _MEASURED - {"busy", "utilization"} | {"rate", "users"}
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,17 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
         return None if quantity in ("rate", "users") else "zero"
     low, high = RANGES.get(quantity, (0, 1e9))
     if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
-        cores, quota, replicas = (
-            known.get(f"{name}.{size}", network.values[network.spans[size]][owner])
-            for size in ("cores", "quota", "replicas")
-        )
-        high = OVER_CAPACITY * (min(cores, quota) * replicas if quantity == "busy" else 1.0)
+        high = OVER_CAPACITY
+        if quantity == "busy":
+            cores, quota, replicas = (known.get(*size) for size in _sizes_of(network, name))
+            high *= min(cores, quota) * replicas
     return None if low <= value <= high else "impossible"
+
+
+@lru_cache(4096)
+def _sizes_of(network: Network, processor: str) -> list[tuple[str, float]]:
+    addresses = (f"{processor}.{size}" for size in ("cores", "quota", "replicas"))
+    return [(address, float(network.values[network.slots[address].place])) for address in addresses]
 
 
 def _is_spike(quantity: str, before: float, after: float, seconds: float) -> bool:
@@ -70,8 +77,13 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
     for kind in (INPUTS, _MEASURED):  # inputs first: they say how much CPU is possible
         idle = kind is _MEASURED and _idle(network, signals)
         for address, value in given.items():
-            name, quantity = network.slots[address][:2]
+            name, quantity, _, _ = network.slots[address]
             if quantity not in kind:
+                continue
+            if (
+                quantity in _OPEN_ENDED and value / 2 < accepted.get(address, 0.0) < 2 * value < 1e5
+            ):  # as nearly all are
+                signals[address] = accepted[address] = value
                 continue
             cause = _fault(network, address, value, accepted)
             if cause in ("nan", "zero") and kind is _MEASURED and (idle or signals.get(f"{name}.rate") == 0):

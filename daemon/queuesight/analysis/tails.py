@@ -13,7 +13,6 @@ from queuesight.model.network import PERCENTILES, Network
 from queuesight.solver.means import Solution
 from queuesight.solver.moments import moments_of
 from queuesight.solver.percentiles import percentiles
-from queuesight.solver.solution import solve
 
 LEVEL, SLOPE = 1.0, 0.3  # the priors' standard deviations
 ROW_ERROR = 0.03  # that no averaging removes
@@ -49,12 +48,11 @@ def unmeasured(network: Network, addresses: Sequence[str], corrections: Mapping[
     return [address for address in addresses if network.slots[address].name not in measured]
 
 
-def learn_corrections(network: Network, table: Table, rows: Floats, seconds: float) -> dict[str, Correction]:
-    """By a robust ridge regression over the memory, whose `rows` of values are the normal's."""
+def learn_corrections(network: Network, table: Table, solution: Solution, seconds: float) -> dict[str, Correction]:
+    """By a robust ridge regression over the memory, given the normal's `solution` for its rows."""
     addresses = network.percentiles_among(table.columns)
     if not addresses or not len(table):
         return {}
-    solution = solve(network, rows)
     modelled, queueing = _modelled(network, solution, addresses)
     requests = solution.measurements[:, network.spans["throughput"]] * (seconds * table.windows)[:, None]
     corrections = {}

@@ -6,7 +6,8 @@ from scipy.optimize import least_squares
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.guesses import GUESS_SPREAD, bounds_of, typical_sizes
-from queuesight.solver.sensitivity import STEP, full_scale_of, sampling_variance
+from queuesight.model.network import MEASUREMENTS
+from queuesight.solver.sensitivity import STEP, expect, full_scale_of
 from queuesight.solver.solution import solve
 
 MAX_WINDOWS, ROUGH_WINDOWS = 400, 40  # of a longer recording, this many are fitted, evenly spaced
@@ -61,11 +62,9 @@ def find_scale(problem: Problem) -> Floats:
 def _noise(problem: Problem, parameters: Floats) -> Floats:
     """Each measurement's standard deviation, by window: known, or else sampling theory scaled to the residuals."""
     network, values = problem.network, _values(problem, parameters, np.arange(len(problem.windows)))
-    means = solve(network, values).measurements
-    busier = solve(network, np.array([network.with_load(row, 1 + STEP) for row in values])).measurements
-    each = zip(values, means, busier, strict=True)
-    noise = np.sqrt([sampling_variance(network, *window, problem.seconds) for window in each])
-    sizes = np.abs(np.log((means + 1e-30) / problem.measured)) / noise
+    every = network.places(network.addresses(*MEASUREMENTS))
+    logs, noise, *_ = expect(network, values, every, np.full(len(values), problem.seconds))
+    sizes = np.abs(logs - np.log(problem.measured)) / noise
     for column in np.flatnonzero((sizes > 0).sum(axis=0) >= ENOUGH):
         noise[:, column] *= max(1.48 * float(np.median(sizes[sizes[:, column] > 0, column])), 0.05)
     noise[:, network.places(problem.deviation)] = list(problem.deviation.values())

@@ -62,7 +62,7 @@ def solve(
 
 
 def _tracked(config: Config, service: str, member: str, folder: Path | None) -> Monitor:
-    from queuesight.runtime.member import UNREADABLE, fingerprint_of, restore_monitor
+    from queuesight.runtime.member import UNREADABLE, Member, fingerprint_of
     from queuesight.runtime.store import read_row
 
     folder = folder or config.state
@@ -73,7 +73,7 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
         hint = "; name a member, as in --service FLEET/LABEL" if config.services[service].each else ""
         raise InputError(f"the state in {folder} has nothing on {member!r} yet{hint}")
     try:
-        return restore_monitor(config, row, fingerprint_of(config, service))
+        return Member.restore(config, row, fingerprint_of(config, service)).monitor
     except UNREADABLE:
         raise InputError(f"the state of {member!r} in {folder} is damaged") from None
 

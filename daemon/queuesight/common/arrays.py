@@ -15,6 +15,12 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 
+def diagonals(matrices: Floats) -> Floats:
+    """Of a contiguous stack, as a view that can be written to."""
+    count, size, _ = matrices.shape
+    return matrices.reshape(count, size * size)[:, :: size + 1]
+
+
 @lru_cache(64)
 def _lower_triangle(size: int) -> Flags:
     return np.tri(size, dtype=np.bool_)

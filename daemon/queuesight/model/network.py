@@ -5,9 +5,9 @@ vector and give a vector of measurements. An address, `name.quantity`, is a plac
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, get_args
 
 import numpy as np
@@ -114,8 +114,11 @@ class Network:
             self._lists[quantities] = tuple(a for a, slot in self.slots.items() if slot.quantity in quantities)
         return self._lists[quantities]
 
-    def places(self, addresses: Iterable[str]) -> Ints:
-        return np.array([self.slots[address].place for address in addresses], dtype=np.int64)
+    @cached_property
+    def places(self) -> Callable[[Iterable[str]], Ints]:
+        """Of some addresses. The array is shared, and must not be changed."""
+        find = lru_cache(512)(lambda addresses: np.array([self.slots[a].place for a in addresses], dtype=np.int64))
+        return lambda addresses: find(tuple(addresses))
 
     def slot(self, address: str, quantities: tuple[str, ...], kind: str) -> Slot:
         """Look up an address that a user gave where a `kind`, one of `quantities`, is expected."""
@@ -186,6 +189,11 @@ class Network:
     def concurrent(self) -> bool:
         """Has it any parallel calls or messages?"""
         return bool((self.shape.manner != IN_TURN).any())
+
+    @cached_property
+    def open_and_shared(self) -> bool:
+        """Is all its load open, and does no processor serve in order?"""
+        return not self.closed_classes and FCFS not in self.shape.discipline
 
     @cached_property
     def callers(self) -> Ints:

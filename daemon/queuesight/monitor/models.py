@@ -40,7 +40,7 @@ def tracked_model(setup: Setup, state: State, windows: int = 0) -> tuple[Network
 def traffic(setup: Setup, state: State) -> Floats:
     """The inputs, with the tracked think times, and the first estimates of what the normal doesn't have yet."""
     values, tracker = setup.inputs(state), setup.tracker(state)
-    values[tracker.places] = np.clip(tracker.mean(state.known().bank), *tracker.bounds)
+    values[tracker.places] = tracker.mean(state.known().bank)
     return values
 
 

@@ -89,6 +89,8 @@ class Monitor:
             bases=bases,
             sliding=(),
             plans={},
+            room=None,
+            calm=None,
         )
         state = self.setup.choose_parameters(state, anew=True)
         self.state = learning.rebuild(self.setup, state) if state.memory.normal else state
@@ -96,7 +98,9 @@ class Monitor:
     def rewind(self) -> None:
         """The clock has stepped back: take the next window whatever its time."""
         alerts = self.state.watch.alerts
-        self.state = replace(self.state, time=NEVER, schedule=Schedule(), requests=(), watch=Watch(alerts=alerts))
+        self.state = replace(
+            self.state, time=NEVER, schedule=Schedule(), requests=(), watch=Watch(alerts=alerts), calm=None
+        )
 
     def accept(self, subjects: Collection[str] = ()) -> list[Event]:
         """Make the present level of these subjects, or of all that are drifting, their baseline."""

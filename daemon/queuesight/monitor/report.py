@@ -1,13 +1,14 @@
 """What the monitor says about one window. Its JSON form is a line of `replay --format jsonl`."""
 
-import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
+import numpy as np
 from pydantic import TypeAdapter
 
 from queuesight.analysis.outlook import Horizon, Outlook
 from queuesight.analysis.releases import Release
 from queuesight.common.events import Event
+from queuesight.common.frozen import replace
 from queuesight.monitor.comparison import Comparison
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
@@ -16,7 +17,7 @@ IDENTIFIABLE = 0.15  # the largest relative standard deviation of an estimate th
 SOLVER_ERROR = 0.006  # added to every interval: no amount of data makes the model exact
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # frozen, it would take four times as long to make
 class Parameter:
     value: float
     low: float
@@ -82,12 +83,14 @@ def with_estimates(report: Report, setup: Setup, state: State, comparison: Compa
     tracker, alerts = setup.tracker(state), state.watch.alerts
     estimate = tracker.estimate(state.belief)
     overlap = max(len(state.sliding), 1)  # sliding windows show the filter each moment this many times
-    baselines = [comparison.baselines.get(address) for address in state.tracked]
-    values, variances, parameters = estimate.mean.tolist(), estimate.covariance.diagonal().tolist(), {}
-    for address, value, variance, baseline in zip(state.tracked, values, variances, baselines, strict=True):
-        error = math.sqrt(overlap * max(variance, 0) / value**2 + SOLVER_ERROR**2)
-        low, high = value * max(1 - 1.96 * error, 0.01), value * (1 + 1.96 * error)
-        parameters[address] = Parameter(value, low, high, error <= IDENTIFIABLE, 1.96 * error, baseline)
+    errors = np.sqrt(np.abs(estimate.covariance.diagonal()) * overlap / estimate.mean**2 + SOLVER_ERROR**2).tolist()
+    baselines, parameters = comparison.baselines, {}
+    for address, value, error in zip(state.tracked, estimate.mean.tolist(), errors, strict=True):
+        margin = 1.96 * error
+        low = value * (1 - margin if margin < 0.99 else 0.01)
+        parameters[address] = Parameter(
+            value, low, value * (1 + margin), error <= IDENTIFIABLE, margin, baselines.get(address)
+        )
     return replace(
         report,
         parameters=parameters,
@@ -97,7 +100,7 @@ def with_estimates(report: Report, setup: Setup, state: State, comparison: Compa
         drift_since={subject: alert.since for subject, alert in alerts.items()},
         drift_evidence={subject: alert.evidence for subject, alert in alerts.items()},
         drift_ratios=comparison.ratios,
-        drift_detectable=comparison.detectable,
+        drift_detectable=state.detectable,
         trusted=state.trust.reason is None,
         unreliable=state.trust.reason,
         versions={name: list(rollout.serving) for name, rollout in state.rollouts.items()},

@@ -13,7 +13,7 @@ from queuesight.analysis.drift.settings import DriftSettings
 from queuesight.analysis.outlook import CapacitySettings
 from queuesight.analysis.recalibration import RecalibrationSettings
 from queuesight.common.errors import InputError, SettingError, unknown
-from queuesight.common.settings import Label, Name, PositiveDuration, Settings
+from queuesight.common.settings import Label, Name, PositiveDuration, Settings, format_duration
 from queuesight.model.network import (
     INPUTS,
     LATENCIES,
@@ -78,6 +78,11 @@ class Service(Settings):
     @cached_property
     def limits(self) -> Limits:
         return limits_of(self.network, self.objectives, self.capacity.utilization)
+
+    @cached_property
+    def horizons(self) -> list[tuple[float, str]]:
+        """Now and each of the configured ones, with its label."""
+        return [(seconds, format_duration(seconds)) for seconds in (0.0, *self.capacity.horizons)]
 
     def question(self, window: float, tolerance: float = TOLERANCE) -> Question:
         """For a comparison of two sides."""

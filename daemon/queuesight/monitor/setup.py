@@ -26,10 +26,9 @@ class Setup:
 
     def inputs(self, state: State) -> Floats:
         """The model's values, with the last good reading of each input."""
-        inputs, slots = self.network.values.copy(), self.network.slots
-        for address, value in state.last.accepted.items():
-            if slots[address].quantity in INPUTS:
-                inputs[slots[address].place] = value
+        inputs, slots, accepted = self.network.values.copy(), self.network.slots, state.last.accepted
+        for address in accepted.keys() & self.network.addresses(*INPUTS):
+            inputs[slots[address].place] = accepted[address]
         return inputs
 
     def choose_parameters(self, state: State, anew: bool = False) -> State:

@@ -6,17 +6,20 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from queuesight.analysis.capacity.replicas import ReplicaPlan
+from queuesight.analysis.capacity.room import Room
 from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.forecast import Forecaster
 from queuesight.analysis.means import Basis
 from queuesight.analysis.normal.history import History
 from queuesight.analysis.normal.normal import Normal
+from queuesight.analysis.outlook import Outlook
 from queuesight.analysis.overload import Overload
 from queuesight.analysis.recalibration import Schedule
 from queuesight.analysis.releases import Rollout
 from queuesight.analysis.screening import LastReadings
 from queuesight.analysis.trust import Trust
 from queuesight.common.window import Request, Window
+from queuesight.tracking.cruise import Slopes
 from queuesight.tracking.imm import combine
 from queuesight.tracking.kalman import Gaussian
 from queuesight.tracking.noise import Noise
@@ -31,6 +34,20 @@ class Memory:
 
     history: History = field(default_factory=History)
     normal: Normal | None = None  # None while warming up
+
+
+@dataclass(frozen=True)
+class Calm:
+    """What the last full analysis found, if it left nothing to follow up."""
+
+    outlook: Outlook
+    baselines: dict[str, float]
+    ratios: dict[str, float]
+    sizes: dict[str, float]  # as they were read
+    signals: int  # how many had been seen
+    bias: dict[str, float] = field(default_factory=dict)  # each signal's innovations since, summed, in deviations
+    slopes: Slopes | None = None
+    waiting: tuple[Window, ...] = ()  # since then, to be held against the normal
 
 
 @dataclass(frozen=True)
@@ -55,6 +72,9 @@ class State:
     trust: Trust = field(default_factory=Trust)
     forecaster: Forecaster | None = None
     plans: dict[str, ReplicaPlan] = field(default_factory=dict)  # by horizon
+    room: Room | None = None
+    calm: Calm | None = None
+    detectable: dict[str, float] = field(default_factory=dict)  # the least ratio that would be found, by cause
 
     def known(self) -> Belief:
         """The belief, for the stages that only run once there is one."""

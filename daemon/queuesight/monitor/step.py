@@ -1,16 +1,18 @@
 """What happens to one window. It does no I/O and reads no clock, so the daemon, a replay and the tests all agree."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
+from queuesight.analysis.outlook import Outlook, with_percentiles
+from queuesight.analysis.recalibration import Gaps
 from queuesight.analysis.screening import Screened
+from queuesight.common.frozen import replace
 from queuesight.common.window import Window
-from queuesight.monitor.comparison import compare_alerts
+from queuesight.monitor.comparison import Comparison, compare_alerts
 from queuesight.monitor.report import Report, with_estimates, with_outlook
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages import filtering, learning, planning, watching
+from queuesight.monitor.stages import coasting, filtering, learning, planning, watching
 from queuesight.monitor.state import State
 
 
@@ -38,6 +40,9 @@ def _loop(
     state, screened = learning.imply_means(setup, state, screened)
     state, overloads = filtering.spot_overload(setup, state, screened)
     state = filtering.follow_load(setup, state)
+    if not overloads and (calm := coasting.coast(setup, state, screened)):
+        state, gaps, comparison, outlook = calm
+        return state, _completed(replace(report, outcome="tracked"), setup, state, gaps, comparison, outlook)
     state, filtered = filtering.track(setup, state, screened)
     state, refits = filtering.recalibrate(setup, state, filtered, expired)
     state, present = filtering.solve_present(setup, state, screened, filtered)
@@ -45,11 +50,19 @@ def _loop(
     state, milestones = learning.remember(setup, state, present, filtered, screened.signals)
     state, verdicts = planning.judge_trust(setup, state, screened, filtered, present)
     state, outlook = planning.look_ahead(setup, state, present, filtered)
-    return state, replace(
-        with_outlook(with_estimates(report, setup, state, comparison), outlook),
-        predicted=planning.with_percentiles(setup, filtered.gaps.predicted, outlook),
-        mpard=filtered.gaps.mpard,
+    state = coasting.note_calm(setup, state, filtered, comparison, outlook)
+    report = replace(
+        report,
         recalibrated=any(event.outcome == "accepted" for event in refits),
         outcome=present.outcome,
         events=report.events + overloads + refits + changes + milestones + verdicts,
     )
+    return state, _completed(report, setup, state, filtered.gaps, comparison, outlook)
+
+
+def _completed(
+    report: Report, setup: Setup, state: State, gaps: Gaps, comparison: Comparison, outlook: Outlook
+) -> Report:
+    report = with_outlook(with_estimates(report, setup, state, comparison), outlook)
+    now = next(iter(outlook.horizons.values()), None)
+    return replace(report, predicted=with_percentiles(setup.network, gaps.predicted, now), mpard=gaps.mpard)

@@ -6,6 +6,7 @@ import gc
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from contextlib import AbstractAsyncContextManager, closing
@@ -21,6 +22,7 @@ from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
 
 DRAIN = 5.0  # seconds to finish queued windows when stopping
+TIDY = 6 * 3600.0  # seconds between full garbage collections
 
 Server = Callable[[Engine], AbstractAsyncContextManager[str]]  # gives its URL
 Job = Callable[[Engine], Coroutine[Any, Any, None]]
@@ -60,7 +62,7 @@ async def run(config: Config, state: Path | None, shard: Shard, server: Server, 
 def _shorten_collections() -> None:
     """A full garbage collection stops every thread, and with them the health check."""
     gc.freeze()  # numba's many objects would add 100 ms to each
-    gc.set_threshold(20_000)  # or the short-lived objects of a fleet's replies would bring on several a window
+    gc.set_threshold(20_000, 10, 2**30)  # a large fleet's takes a second, and finds next to nothing: see `TIDY`
 
 
 def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:
@@ -90,7 +92,11 @@ async def follow_sources(path: Path, engine: Engine) -> None:
             services=len(engine.config.services),
             restored=sum(m.report is not None for m in engine.members.values()),
         )
+        tidied = time.monotonic()
         while True:
+            if time.monotonic() - tidied > TIDY:
+                gc.collect()
+                tidied = time.monotonic()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(hangup.wait(), min(engine.config.fleet.expire_after / 4, 30))
             if hangup.is_set():

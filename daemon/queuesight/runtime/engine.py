@@ -1,14 +1,15 @@
 """Holds the members, and runs their windows off the event loop, each member's in order."""
 
 import asyncio
+import gc
+import itertools
 import json
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 
-from queuesight.analysis import tails
 from queuesight.common.logs import log
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
@@ -18,10 +19,12 @@ from queuesight.runtime.health import Health
 from queuesight.runtime.member import UNREADABLE, Arrival, Member, fingerprint_of, member_name
 from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
-from queuesight.solver.solution import solve
+from queuesight.runtime.warm_up import warm_up
 from queuesight.sources.sink import Labels
 
 MAX_QUEUED = 20_000  # windows; sources wait for room
+BATCH = 64  # windows in one turn of the thread, and one transaction
+CLOSING = 15.0  # seconds for saving whole states at the end; the journal has the rest
 MAX_NAME = 500  # characters in the name of a member
 ORPHAN_LIFE = 7 * 86_400  # seconds that the state of a service outlives its configuration
 
@@ -37,7 +40,9 @@ class Engine:
         self.ready, self.reloaded, self.url = False, True, ""
         self.on_report: Callable[[Report], None] = lambda _: None
         self._fingerprints: dict[str, str] = {}
-        self._workers: dict[str, asyncio.Task[None]] = {}
+        self._due: deque[Member] = deque()  # those with windows, for which no thread is at work
+        self._workers: set[asyncio.Task[None]] = set()
+        self._pumping = False
         self._room = asyncio.Semaphore(MAX_QUEUED)
         self._stopping = threading.Event()
         # Recalibrations get threads of their own, so that no other member's window waits for one.
@@ -48,13 +53,13 @@ class Engine:
         """Bring back what was stored, and compile the solver. This blocks."""
         self._fingerprints = {name: fingerprint_of(self.config, name) for name in self.config.services}
         self.members = self._restored(self.config, self._fingerprints, {})
-        _warm_up(self.config)
+        warm_up(self.config)
         self.members = self._completed(self.config, self._fingerprints, self.members)
 
     async def reconfigure(self, config: Config) -> None:
         def prepare() -> tuple[dict[str, str], dict[str, Member]]:
             fingerprints = {name: fingerprint_of(config, name) for name in config.services}
-            _warm_up(config)
+            warm_up(config)
             return fingerprints, self._completed(config, fingerprints, self._restored(config, fingerprints, present))
 
         present = dict(self.members)
@@ -78,8 +83,9 @@ class Engine:
         member.seen = min(member.seen, time.time()) if rewind else member.seen
         member.times.append(window.time)
         member.inbox.append(Arrival(window, seen, rewind))
-        if member.name not in self._workers:
-            self._workers[member.name] = asyncio.create_task(self._work(member))
+        if len(member.inbox) == 1:
+            self._schedule(member)
+        if len(self._due) % BATCH == 0:
             await asyncio.sleep(0)  # a fleet's windows come all at once, and must not hold up the loop
 
     def last_time(self, service: str, labels: Labels) -> float | None:
@@ -119,14 +125,17 @@ class Engine:
     async def idle(self) -> None:
         """Wait until every queued window is done."""
         while self._workers:
-            await asyncio.wait(list(self._workers.values()))
+            await asyncio.wait(list(self._workers))
 
     def close(self) -> None:
         self._stopping.set()
-        for worker in self._workers.values():
+        for worker in self._workers:
             worker.cancel()
         for threads in (self._steps, self._recalibrations):
             threads.shutdown(cancel_futures=True)
+        deadline = time.monotonic() + CLOSING
+        for member in itertools.takewhile(lambda _: time.monotonic() < deadline, self.members.values()):
+            member.close(self.store, self.config.history)
 
     def _heard_for(self, service: str) -> float:
         """For how long the service's source has been up, and its queries have worked."""
@@ -148,22 +157,65 @@ class Engine:
         member = self.members[name] = _new_member(self.config, service, labels, self._fingerprints[service])
         return member
 
-    async def _work(self, member: Member) -> None:
-        loop = asyncio.get_running_loop()
-        while member.inbox:
-            threads = self._recalibrations if member.monitor.recalibrates_next else self._steps
-            try:
-                if self.members.get(member.name) is member:
-                    job = (member.inbox[0], self.store, self.config.history, self._stopping)
-                    if report := await loop.run_in_executor(threads, member.advance, *job):
-                        self.on_report(report)
-            except Exception:  # a defect that one service's data brings out must not stop the others
-                member.counts["windows"]["failed"] += 1
-                if self.health.worth_saying(f"{member.name} failed"):
-                    log.exception("window_failed", service=member.name)
-            member.inbox.popleft()
-            self._room.release()
-        del self._workers[member.name]
+    def _schedule(self, member: Member) -> None:
+        if member.monitor.recalibrates_next:
+            self._start(self._turn(self._recalibrations, [member], 1))
+            return
+        self._due.append(member)
+        if not self._pumping:
+            self._pumping = True
+            self._start(self._pump())
+
+    def _start(self, work: Coroutine[None, None, None]) -> None:
+        self._workers.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._workers.discard)
+
+    async def _pump(self) -> None:
+        try:
+            while self._due:
+                members = [self._due.popleft() for _ in range(min(len(self._due), BATCH))]
+                await self._turn(self._steps, members, BATCH // len(members))
+        finally:
+            self._pumping = False
+
+    async def _turn(self, threads: ThreadPoolExecutor, members: list[Member], each: int) -> None:
+        """Up to so many windows of each member."""
+        jobs = [(member, list(itertools.islice(member.inbox, each))) for member in members]
+        outcomes = await asyncio.get_running_loop().run_in_executor(threads, self._advance, jobs)
+        for member, reports in zip(members, outcomes, strict=True):
+            for report in reports:
+                member.inbox.popleft()
+                self._room.release()
+                if report:
+                    self.on_report(report)
+            if member.inbox:
+                self._schedule(member)
+
+    def _advance(self, jobs: list[tuple[Member, list[Arrival]]]) -> list[list[Report | None]]:
+        """By member, what came of each window that was taken."""
+        outcomes = []
+        for member, arrivals in jobs:
+            reports: list[Report | None] = []
+            for arrival in arrivals:
+                if self._stopping.is_set() or (reports and member.monitor.recalibrates_next):
+                    break
+                reports.append(self._step(member, arrival))
+            outcomes.append(reports)
+        self.store.commit()
+        for member, _ in jobs:
+            member.publish()
+        gc.collect(1)  # what is new replaces as much that is old, so no count would ever call for this
+        return outcomes
+
+    def _step(self, member: Member, arrival: Arrival) -> Report | None:
+        try:
+            if self.members.get(member.name) is member:
+                return member.advance(arrival, self.store, self.config.history, self._stopping)
+        except Exception:  # a defect that one service's data brings out must not stop the others
+            member.counts["windows"]["failed"] += 1
+            if self.health.worth_saying(f"{member.name} failed"):
+                log.exception("window_failed", service=member.name)
+        return None
 
     def _restored(self, config: Config, fingerprints: dict[str, str], present: dict[str, Member]) -> dict[str, Member]:
         members, copy = dict(present), None
@@ -201,10 +253,3 @@ def _fits(config: Config, service: str, labels: int) -> bool:
 def _new_member(config: Config, service: str, labels: Labels, fingerprint: str) -> Member:
     monitor = Monitor(member_name(service, labels), config.services[service], config.window_of(service))
     return Member(service, labels, monitor, fingerprint)
-
-
-def _warm_up(config: Config) -> None:
-    for name, service in config.services.items():
-        solution = solve(service.network, service.network.values)
-        tails.by_address(service.network, solution, config.schema_of(name).percentiles, {})
-        Monitor(name, service, config.window_of(name))  # chooses what to track, which a fleet's members then share

@@ -4,18 +4,20 @@ import hashlib
 import json
 import threading
 import time
+import zlib
 from collections import deque
-from collections.abc import Collection
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
-from pydantic import TypeAdapter
+from pydantic import ConfigDict, TypeAdapter
 
 from queuesight.analysis.contrast.comparison import Comparison
 from queuesight.analysis.outlook import Outlook
 from queuesight.analysis.recalibration import OUTCOMES
 from queuesight.analysis.screening import CAUSES
+from queuesight.calibration.problem import never
 from queuesight.common.events import Event, describe
 from queuesight.common.logs import log
 from queuesight.common.window import Window
@@ -24,7 +26,8 @@ from queuesight.monitor.migration import from_version_1
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import REPORT, Report, with_outlook
 from queuesight.monitor.state import MEMORY, NEVER, STATE, Memory
-from queuesight.runtime.store import Row, Store
+from queuesight.runtime.points import Point, pack, point_of, unpack
+from queuesight.runtime.store import JOURNAL, Row, Store
 from queuesight.sources.sink import Labels
 
 WINDOW_OUTCOMES = ("tracked", "idle", "overloaded", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
@@ -32,10 +35,19 @@ UNREADABLE = (ValueError, LookupError, TypeError)  # what restoring a damaged ro
 EVENT = TypeAdapter(Event)
 
 
-class Arrival(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Arrival:
     window: Window
     seen: float
-    rewind: bool
+    rewind: bool = False
+
+
+ARRIVAL = TypeAdapter(list[Arrival], config=ConfigDict(ser_json_inf_nan="constants"))
+
+
+class _Saved(NamedTuple):
+    memory: Memory
+    failures: int  # that the store had had
 
 
 class Canary(NamedTuple):
@@ -55,7 +67,7 @@ def fingerprint_of(config: Config, service: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def restore_monitor(config: Config, row: Row, fingerprint: str) -> Monitor:
+def _restore_monitor(config: Config, row: Row, fingerprint: str) -> Monitor:
     service, window = config.services[row.service], config.window_of(row.service)
     monitor, same = Monitor(row.name, service, window), row.fingerprint == fingerprint
     if row.memory is None:
@@ -67,12 +79,16 @@ def restore_monitor(config: Config, row: Row, fingerprint: str) -> Monitor:
 
 
 class Member:
-    """The methods that take a store do numeric work or I/O, and belong off the event loop."""
+    """The methods that take a store do numeric work or I/O, and belong off the event loop.
+
+    Its whole state is saved now and then, and whenever anything happens. In between only its windows are, in a journal:
+    a step is pure, so taking them again gives the same state.
+    """
 
     def __init__(self, service: str, labels: Labels, monitor: Monitor, fingerprint: str) -> None:
         self.name, self.service, self.labels = monitor.name, service, labels
         self.monitor, self.fingerprint = monitor, fingerprint
-        self.report: Report | None = None
+        self.report: Report | None = None  # the latest that a crash couldn't take back
         self.canaries: dict[str, Canary] = {}  # by processor
         self.seen = 0.0  # the wall-clock time of the last window that showed the service alive
         self.created = time.time()
@@ -82,110 +98,146 @@ class Member:
             "bad_readings": dict.fromkeys(CAUSES, 0),
         }
         self.inbox: deque[Arrival] = deque()
-        # The latest that were taken in.
-        self.times = deque([] if monitor.state.time == NEVER else [monitor.state.time], maxlen=32)
-        self._saved_memory: Memory | None = None
+        self.times = deque[float](maxlen=32)  # of the latest windows that were taken in
+        self._latest: Report | None = None
+        self._uncounted: list[Report] = []
+        self._serial = 0  # of the last thing saved
+        self._points: list[Point] = []  # since the whole state was
+        self._events: list[Event] = []
+        self._saved: _Saved | None = None  # None if the journal can't follow on from it
         self._lock = threading.Lock()
 
     @classmethod
     def restore(cls, config: Config, row: Row, fingerprint: str) -> "Member":
-        member = cls(row.service, tuple(json.loads(row.labels)), restore_monitor(config, row, fingerprint), fingerprint)
-        member.seen = row.seen
+        monitor = _restore_monitor(config, row, fingerprint)
+        member = cls(row.service, tuple(json.loads(row.labels)), monitor, fingerprint)
+        member.seen, member._serial = row.seen, row.serial
         for kind, counts in json.loads(row.counts).items():
             member.counts[kind] |= counts
-        if row.report:
-            member.report = REPORT.validate_json(row.report)
+        member._latest = REPORT.validate_json(row.report) if row.report else None
         if row.fingerprint != fingerprint:
             member._refresh_report()
-        elif row.memory is None and member.report:
-            member.report = member.monitor.restate(member.report)
+        elif row.memory is not None:
+            member._saved = _Saved(monitor.state.memory, 0)
+        elif member._latest:
+            member._latest = monitor.restate(member._latest)
+        for entry in row.journal:
+            member._take(ARRIVAL.validate_json(entry)[0], never)
+        member.times.extend([] if monitor.state.time == NEVER else [monitor.state.time])
+        member.publish()
         return member
 
     def advance(self, arrival: Arrival, store: Store, history: int, stopping: threading.Event) -> Report | None:
+        """Once the store has committed it, `publish` shows the result."""
         with self._lock:
-            monitor, window = self.monitor, arrival.window
             if arrival.rewind:
                 log.warning("clock_stepped_back", service=self.name)
-                monitor.rewind()
-            if not window.values.keys() <= monitor.network.slots.keys():  # queued before a reload
-                window = replace(window, values={a: v for a, v in window.values.items() if a in monitor.network.slots})
-            deadline = time.monotonic() + monitor.service.recalibration.budget
-            report = monitor.step(window, lambda: stopping.is_set() or time.monotonic() > deadline)
+                self.monitor.rewind()
+            before = self._latest.rejected if self._latest else {}
+            deadline = time.monotonic() + self.monitor.service.recalibration.budget
+            report = self._take(arrival, lambda: stopping.is_set() or time.monotonic() > deadline)
             if report is None:
                 return None
-            self._count(report)
-            self.seen = arrival.seen if report.outcome in ("tracked", "idle", "overloaded") else self.seen
-            self._save(store, report, _point(report), report.events, history)
+            for address, cause in report.rejected.items():
+                if before.get(address) != cause:
+                    log.warning("bad_reading", service=self.name, signal=address, cause=cause, window=report.time)
+            # By name, so that the members of a fleet take turns.
+            is_due = (self._serial + zlib.crc32(self.name.encode())) % JOURNAL == 0
+            if (
+                is_due
+                or self._events
+                or arrival.rewind
+                or self._saved is None
+                or self._saved.failures != store.failures
+            ):
+                self._save(store, history)
+            else:
+                store.note(self.name, self._serial, ARRIVAL.dump_json([arrival], exclude_defaults=True))
             return report
 
-    def accept(self, subjects: Collection[str], store: Store) -> list[Event]:
+    def publish(self) -> None:
+        with self._lock:
+            _count(self._uncounted, self.counts)
+            self.report, self._uncounted = self._latest, []
+
+    def accept(self, subjects: Collection[str], store: Store, history: int) -> list[Event]:
         with self._lock:
             events = self.monitor.accept(subjects)
-            self._save(store, self.monitor.restate(self.report) if self.report else None, None, events, 0)
-            return events
+            self._latest, self._serial = self._latest and self.monitor.restate(self._latest), self._serial + 1
+            self._events += events
+            self._save(store, history)
+        store.commit()
+        self.publish()
+        return events
 
     def reconfigure(self, config: Config, fingerprint: str) -> None:
         with self._lock:
             if fingerprint != self.fingerprint:
                 monitor = Monitor(self.name, config.services[self.service], config.window_of(self.service))
                 monitor.adopt(self.monitor.state)
-                self.monitor, self.fingerprint = monitor, fingerprint
+                self.monitor, self.fingerprint, self._saved = monitor, fingerprint, None
                 self._refresh_report()
+                self.report = self._latest
+
+    def close(self, store: Store, history: int) -> None:
+        """Leave no journal, so that the next start is quick."""
+        with self._lock:
+            if self._points:
+                self._save(store, history)
+
+    def history(self, store: Store, length: int) -> list[dict[str, Any]]:
+        with self._lock:
+            stored, later = store.history(self.name), list(self._points)
+        return list(unpack(stored, later))[-length:]
+
+    def _take(self, arrival: Arrival, expired: Callable[[], bool]) -> Report | None:
+        window, slots = arrival.window, self.monitor.network.slots
+        if not window.values.keys() <= slots.keys():  # from before a change of the configuration
+            window = replace(window, values={a: v for a, v in window.values.items() if a in slots})
+        report = self.monitor.step(window, expired)
+        if report is not None:
+            self.seen = arrival.seen if report.outcome in ("tracked", "idle", "overloaded") else self.seen
+            self._latest, self._serial = report, self._serial + 1
+            self._uncounted.append(report)
+            self._points.append(point_of(report))
+            self._events += report.events
+        return report
 
     def _refresh_report(self) -> None:
         """Estimates outlast a change of model; predictions don't."""
-        if self.report:
-            bare = with_outlook(replace(self.report, predicted={}, measured={}, mpard=None), Outlook())
-            self.report = self.monitor.restate(bare)
+        if self._latest:
+            bare = with_outlook(replace(self._latest, predicted={}, measured={}, mpard=None), Outlook())
+            self._latest = self.monitor.restate(bare)
 
-    def _count(self, report: Report) -> None:
-        self.counts["windows"][report.outcome] += 1
-        before = self.report.rejected if self.report else {}
-        for address, cause in report.rejected.items():
-            self.counts["bad_readings"][cause] += 1
-            if before.get(address) != cause:
-                log.warning("bad_reading", service=self.name, signal=address, cause=cause, window=report.time)
-        for event in report.events:
-            if event.outcome:
-                self.counts["recalibrations"][event.outcome] += 1
-
-    def _save(
-        self, store: Store, report: Report | None, point: bytes | None, events: list[Event], history: int
-    ) -> None:
-        state = self.monitor.state
+    def _save(self, store: Store, history: int) -> None:
+        state, saved = self.monitor.state, _Saved(self.monitor.state.memory, store.failures)
+        unchanged = self._saved and self._saved.memory is saved.memory and self._saved.failures == saved.failures
+        _count(self._uncounted, counts := {kind: dict(own) for kind, own in self.counts.items()})
         row = Row(
             self.name,
             self.service,
             json.dumps(self.labels),
             self.fingerprint,
             self.seen,
-            json.dumps(self.counts),
-            REPORT.dump_json(report) if report else None,
+            json.dumps(counts),
+            REPORT.dump_json(self._latest) if self._latest else None,
             STATE.dump_json(state, exclude={"memory"}),
-            None if state.memory is self._saved_memory else MEMORY.dump_json(state.memory),
+            self._serial,
+            None if unchanged else MEMORY.dump_json(state.memory),
         )
-        if store.save(row, point, [EVENT.dump_json(event) for event in events], history):
-            self._saved_memory = state.memory
-        self.report = report  # only now, so that no gauge shows what a crash could take back
-        for event in events:
-            fields = {
-                key: value for key, value in vars(event).items() if value is not None and key not in ("kind", "detail")
-            }
+        points = pack(self._points), len(self._points)
+        store.save(row, points, [EVENT.dump_json(event) for event in self._events], history)
+        for event in self._events:
+            fields = {key: v for key, v in vars(event).items() if v is not None and key not in ("kind", "detail")}
             say = log.warning if event.kind in ("drift", "restart", "unreliable") else log.info
             say(event.kind, service=self.name, message=describe(event), **fields)
+        self._saved, self._points, self._events = saved, [], []
 
 
-def _point(report: Report) -> bytes:
-    """What the charts need of a report, to five digits."""
-
-    def short(*numbers: float | None) -> list[float | None]:
-        return [number and float(f"{number:.5g}") for number in numbers]
-
-    point = {
-        "time": report.time,
-        "parameters": {a: short(p.value, p.low, p.high, p.baseline) for a, p in report.parameters.items()},
-        "signals": {a: short(value, report.predicted.get(a)) for a, value in report.measured.items()},
-        "headroom": short(report.headroom)[0],
-        "recalibrated": report.recalibrated,
-    }
-    return json.dumps(point, separators=(",", ":")).encode()
+def _count(reports: list[Report], counts: dict[str, dict[str, int]]) -> None:
+    for report in reports:
+        counts["windows"][report.outcome] += 1
+        for cause in report.rejected.values():
+            counts["bad_readings"][cause] += 1
+        for outcome in filter(None, (event.outcome for event in report.events)):
+            counts["recalibrations"][outcome] += 1

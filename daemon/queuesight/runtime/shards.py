@@ -3,6 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from queuesight.common.errors import InputError, quoted
 
@@ -15,10 +16,15 @@ class Shard:
     count: int = 1
 
     def owns(self, member: str) -> bool:
-        def score(index: int) -> bytes:
-            return hashlib.blake2b(f"{index}/{member}".encode(), digest_size=8).digest()
+        return self.count == 1 or _owner(member, self.count) == self.index
 
-        return self.count == 1 or max(range(self.count), key=score) == self.index
+
+@lru_cache(1 << 17)
+def _owner(member: str, count: int) -> int:
+    def score(index: int) -> bytes:
+        return hashlib.blake2b(f"{index}/{member}".encode(), digest_size=8).digest()
+
+    return max(range(count), key=score)
 
 
 def parse_shard(text: str) -> Shard:

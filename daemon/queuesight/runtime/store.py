@@ -1,6 +1,7 @@
 """State in SQLite. Trouble with the disk is reported and survived: tracking matters more than saving."""
 
 import fcntl
+import itertools
 import os
 import shutil
 import sqlite3
@@ -18,11 +19,12 @@ from queuesight.common.logs import log
 VERSION = 2
 FILE = "queuesight.db"
 EVENTS_KEPT = 200  # for each member
+JOURNAL = 32  # windows of a member, within which its whole state is saved again
 # By version: the tables that it has, and what makes it from the version before.
 _TABLES = {
     0: set(),
     1: {"members", "history", "events"},
-    2: {"members", "history", "events", "memories", "subscriptions"},
+    2: {"members", "history", "events", "memories", "journal", "subscriptions"},
 }
 _UPGRADES = {
     1: """
@@ -34,6 +36,8 @@ CREATE TABLE history (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY K
 CREATE TABLE events (member TEXT, number INTEGER, data BLOB NOT NULL, PRIMARY KEY (member, number)) WITHOUT ROWID;
 """,
     2: """
+ALTER TABLE members ADD COLUMN serial INTEGER NOT NULL DEFAULT 0;
+CREATE TABLE journal (member TEXT, slot INTEGER, serial INTEGER NOT NULL, data BLOB NOT NULL, UNIQUE (member, slot));
 CREATE TABLE memories (member TEXT PRIMARY KEY, data BLOB NOT NULL);
 CREATE TABLE subscriptions (session TEXT PRIMARY KEY, topic TEXT NOT NULL);
 """,
@@ -51,7 +55,9 @@ class Row(NamedTuple):
     counts: str
     report: bytes | None
     state: bytes
+    serial: int = 0  # counts its windows, and other changes
     memory: bytes | None = None  # None when saving, if unchanged; when read, if the row is still that of version 1
+    journal: tuple[bytes, ...] = ()  # when read: the windows that came after
 
 
 class Damaged(Exception):
@@ -64,6 +70,7 @@ class Store:
     def __init__(self, folder: Path | None) -> None:
         self.path = None if folder is None else folder / FILE
         self._durable, self._failing = True, False
+        self.failures = 0  # each may have taken back what any member wrote since the last commit
         self._lock = threading.Lock()
         self._claim: int | None = None
         try:
@@ -78,6 +85,7 @@ class Store:
         return self._durable and not self._failing
 
     def close(self) -> None:
+        self.commit()
         with self._lock:
             self._db.close()
         if self._claim is not None:
@@ -91,25 +99,47 @@ class Store:
                 rows = _select(self._db, name, VERSION)
             yield from rows
 
-    def save(self, row: Row, point: bytes | None, events: Sequence[bytes], history: int) -> bool:
-        """One transaction, so that a crash leaves all of a window or none of it. Returns whether it was written."""
+    def save(self, row: Row, points: tuple[bytes, int], events: Sequence[bytes], history: int) -> None:
+        """`points` are packed, with their count. Like `note`, this lasts only once it is committed."""
         with self._writing():
             self._db.execute(
-                "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
-                "(service, labels, fingerprint, seen, counts, report, state) = (?2, ?3, ?4, ?5, ?6, ?7, ?8)",
-                row[:-1],
+                "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (name) DO UPDATE SET "
+                "(service, labels, fingerprint, seen, counts, report, state, serial) = "
+                "(?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)",
+                row[:9],
             )
             if row.memory is not None:
-                self._db.execute("INSERT OR REPLACE INTO memories VALUES (?, ?)", (row.name, row.memory))
-            self._append("history", row.name, [point] if point else [], history)
-            self._append("events", row.name, events, EVENTS_KEPT)
-        return not self._failing
+                self._db.execute(
+                    "INSERT INTO memories VALUES (?, ?) ON CONFLICT (member) DO UPDATE SET data = ?2",
+                    (row.name, row.memory),
+                )
+            self._append("history", row.name, [points] if points[1] else [], history)
+            self._append("events", row.name, [(event, 1) for event in events], EVENTS_KEPT)
+
+    def note(self, name: str, serial: int, window: bytes) -> None:
+        """The journal is a ring, so nothing is ever deleted from it."""
+        with self._writing():
+            self._db.execute(
+                "INSERT INTO journal VALUES (?, ?, ?, ?) "
+                "ON CONFLICT (member, slot) DO UPDATE SET (serial, data) = (?3, ?4)",
+                (name, serial % JOURNAL, serial, window),
+            )
+
+    def commit(self) -> None:
+        """A crash leaves all that was written since the last, or none of it."""
+        with self._writing():
+            if self._db.in_transaction:
+                self._db.commit()
+                if self._durable and self._failing:
+                    log.info("state_writable_again", path=str(self.path))
+                self._failing = False
 
     def forget(self, name: str) -> None:
         with self._writing():
             for table in _TABLES[VERSION] - {"subscriptions"}:
                 column = "name" if table == "members" else "member"
                 self._db.execute(f"DELETE FROM {table} WHERE {column} = ?", (name,))
+        self.commit()
 
     def history(self, name: str) -> list[bytes]:
         return self._log("history", name)
@@ -126,12 +156,14 @@ class Store:
     def note_subscription(self, session: str, topic: str) -> None:
         with self._writing():
             self._db.execute("INSERT OR REPLACE INTO subscriptions VALUES (?, ?)", (session, topic))
+        self.commit()
 
     def keep_copy(self) -> Path | None:
         """Before part of the state is overwritten because it can't be read."""
         if self.path is None:
             return None
         aside = _aside(self.path)
+        self.commit()
         try:
             with self._lock, closing(sqlite3.connect(aside)) as copy:
                 self._db.backup(copy)
@@ -161,24 +193,21 @@ class Store:
     def _writing(self) -> Iterator[None]:
         with self._lock:
             try:
-                with self._db:
-                    yield
+                yield
             except sqlite3.Error as error:
                 if self.healthy:
                     log.error("state_write_failed", path=str(self.path), error=str(error), action="tracking goes on")
-                self._failing = True
-            else:
-                if self._durable and self._failing:
-                    log.info("state_writable_again", path=str(self.path))
-                self._failing = False
+                self._failing, self.failures = True, self.failures + 1
+                with suppress(sqlite3.Error):
+                    self._db.rollback()
 
-    def _append(self, table: str, name: str, items: Sequence[bytes], kept: int) -> None:
+    def _append(self, table: str, name: str, items: Sequence[tuple[bytes, int]], kept: int) -> None:
+        """Each item comes with how many it holds, and is numbered by the last of those."""
         if items:
             last = self._db.execute(f"SELECT max(number) FROM {table} WHERE member = ?", (name,)).fetchone()[0] or 0
-            self._db.executemany(
-                f"INSERT INTO {table} VALUES (?, ?, ?)", [(name, last + i, x) for i, x in enumerate(items, 1)]
-            )
-            self._db.execute(f"DELETE FROM {table} WHERE member = ? AND number <= ?", (name, last + len(items) - kept))
+            for data, count in items:
+                self._db.execute(f"INSERT INTO {table} VALUES (?, ?, ?)", (name, last := last + count, data))
+            self._db.execute(f"DELETE FROM {table} WHERE member = ? AND number <= ?", (name, last - kept))
 
     def _log(self, table: str, name: str) -> list[bytes]:
         with self._lock:
@@ -202,6 +231,7 @@ def read_row(folder: Path, name: str) -> Row | None:
     for path in paths:
         try:
             with _reading(path) as db:
+                db.execute("BEGIN")  # the journal must go with the state
                 rows += _select(db, name, _check_version(db))
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"can't read {path}: {_reason(error)}") from None
@@ -231,8 +261,16 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection]:
 
 
 def _select(db: sqlite3.Connection, name: str, version: int) -> list[Row]:
-    memory = "(SELECT data FROM memories WHERE member = name)" if version > 1 else "NULL"
-    return [Row(*row) for row in db.execute(f"SELECT *, {memory} FROM members WHERE name = ?", (name,))]
+    if version == 1:
+        return [Row(*row) for row in db.execute("SELECT * FROM members WHERE name = ?", (name,))]
+    rows = []
+    for found in db.execute(
+        "SELECT *, (SELECT data FROM memories WHERE member = name) FROM members WHERE name = ?", (name,)
+    ):
+        row, noted = Row(*found), dict(db.execute("SELECT serial, data FROM journal WHERE member = ?", (name,)))
+        serials = itertools.takewhile(noted.__contains__, itertools.count(row.serial + 1))
+        rows.append(row._replace(journal=tuple(noted[serial] for serial in serials)))
+    return rows
 
 
 def _connect(name: str) -> sqlite3.Connection:
@@ -257,7 +295,9 @@ def _prepare(db: sqlite3.Connection, path: Path | None = None) -> sqlite3.Connec
         verdict = db.execute("PRAGMA quick_check(1)").fetchone()[0]
         if verdict != "ok" or tables != _TABLES.get(version):
             raise Damaged("it doesn't hold Queuesight's tables" if verdict == "ok" else verdict)
+        db.execute("PRAGMA page_size = 1024")  # of a new file; a window then costs a quarter of the usual page
         db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA wal_autocheckpoint = 4000")
         db.execute("PRAGMA synchronous = NORMAL")  # a crash loses nothing; a power cut, the last few windows
         db.execute("PRAGMA journal_size_limit = 8000000")
         if path and 0 < version < VERSION:

@@ -4,8 +4,6 @@ A message is open load on its target. Of parallel calls, the caller waits in tur
 the time of the slowest, and the rest is open load too. Those shares and the throughputs are found by iteration.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from queuesight.common.arrays import Floats
@@ -35,7 +33,7 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
         outside = rows[:, spans["rate"]].copy()
         outside[:, closed] = np.exp(point[:, : len(closed)])
         solution = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside))
-        solution = replace(solution, values=rows)
+        solution = solution._replace(values=rows)
         throughput = solution.measurements[:, spans["throughput"]][:, closed]
         gap = np.hstack([np.log(throughput + EPSILON), _shares(network, solution)[:, parallel]]) - point
         if np.abs(gap).max(initial=0.0) < TOLERANCE:
@@ -48,8 +46,8 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
     if len(closed) and len(parallel):  # users wait for their parallel calls, and so can't overload anything by them
         awaited[:, parallel] = 1
         offered = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside)).offered
-        solution = replace(solution, offered=np.minimum(solution.offered, offered))
-    return solution if values.ndim > 1 else Solution(*(part[0] for part in vars(solution).values()))
+        solution = solution._replace(offered=np.minimum(solution.offered, offered))
+    return solution if values.ndim > 1 else Solution(*(part[0] for part in solution))
 
 
 def _anderson_step(points: Floats, gaps: Floats, damped: bool) -> Floats:

@@ -1,6 +1,6 @@
 """Means in the steady state, for a model whose calls are all made in turn."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from queuesight.common.arrays import Floats
 from queuesight.model.network import Network, Shape
 from queuesight.solver.equilibrium import solve_rows
 from queuesight.solver.layout import Times
+from queuesight.solver.open_network import solve_open_rows
 from queuesight.solver.product_form import refine
 
 SATURATED = 1 - 1e-9
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """Means in the steady state. Each field has one row for each row of values that was solved, if there were rows.
 
     Past saturation nothing is steady. Busy cores are then what the load asks for, and latencies are large, finite
@@ -42,10 +42,19 @@ def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
     rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
     measurements = np.empty((len(rows), network.spans["throughput"].stop))
     latency = measurements[:, network.spans["latency"]]
-    thread_wait, cpu_time = np.empty(latency.shape), np.empty(latency.shape)
-    by_resource = len(rows), len(network.processors) + len(network.tasks)
-    offered, carried = np.zeros(by_resource), np.zeros(by_resource)
-    solve_rows(shape, rows, measurements, thread_wait, cpu_time, offered, carried)
+    thread_wait, cpu_time = np.zeros(latency.shape), np.empty(latency.shape)
+    offered = carried = np.zeros((len(rows), len(network.processors) + len(network.tasks)))
+    left = solve_open_rows(shape, rows, measurements, cpu_time, offered) if network.open_and_shared else None
+    if left is None or (count := np.count_nonzero(left)) == len(rows):
+        offered, carried = np.zeros(offered.shape), np.zeros(offered.shape)
+        solve_rows(shape, rows, measurements, thread_wait, cpu_time, offered, carried)
+    elif count:
+        carried = offered.copy()
+        fields = measurements, thread_wait, cpu_time, offered, carried
+        parts = [np.zeros_like(field[left]) for field in fields]
+        solve_rows(shape, rows[left], *parts)
+        for field, part in zip(fields, parts, strict=True):
+            field[left] = part
     if network.closed_classes > 1:
         for i, row in enumerate(rows):
             refine(shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))

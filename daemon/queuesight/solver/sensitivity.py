@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import kernel
 from queuesight.model.network import UNLOADED, Network
+from queuesight.solver.means import Solution
 from queuesight.solver.solution import solve
 
 STEP = 1e-3  # of a numerical derivative, relative
+SLACK = 0.003  # the share of a latency, in waiting for a thread, that a derivative may ignore
 MIN_REQUESTS = 0.5  # a mean over fewer expected requests than this says nothing
 MODEL_ERROR = 0.005  # no relative measurement is trusted further
 IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
@@ -16,32 +19,91 @@ IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
 
 def full_scale_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
     """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
-    steepest = np.abs(jacobian[:, : len(mean)]).max(axis=0, initial=0.0)
-    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
-    most = 100 * np.maximum(mean, typical)
-    return np.where(steepest * most > 1e-3, np.clip(1 / (steepest + 1e-300), mean, most), 0.0)
+    return _full_scale(np.ascontiguousarray(jacobian), np.ascontiguousarray(mean), typical)
 
 
-def sampling_variance(network: Network, values: Floats, means: Floats, busier: Floats, seconds: float) -> Floats:
+@kernel
+def _full_scale(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
+    scale = np.zeros(len(mean))
+    for i in range(len(mean)):
+        steepest = 0.0
+        for slope in jacobian[:, i]:
+            steepest = max(steepest, abs(slope))
+        # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
+        most = 100 * max(mean[i], typical[i])
+        if steepest * most > 1e-3:
+            scale[i] = min(max(1 / steepest, mean[i]), most)
+    return scale
+
+
+def without_slack_pools(network: Network, solution: Solution, values: Floats) -> Floats:
+    """`values`, with unlimited threads in each row in which hardly a request waits for one.
+
+    Such a row responds to a small change as it did, and is solved far more quickly.
+    """
+    waits = np.count_nonzero(solution.thread_wait)
+    slack = (solution.thread_wait <= SLACK * solution.latency).all(axis=-1, keepdims=True) if waits else True
+    values = values.copy()
+    np.copyto(values[..., network.spans["threads"]], np.inf, where=slack)
+    return values
+
+
+def changes_along(network: Network, values: Floats, steps: Floats) -> tuple[Solution, Floats]:
+    """The solution; and by row of `steps`, how each measurement's logarithm changes under that small step."""
+    rows = np.empty((len(steps) + 2, len(values)))
+    rows[:] = values
+    rows[2:] += steps
+    if network.open_and_shared:  # as in `without_slack_pools`, in the hope that they are
+        rows[1:, network.spans["threads"]] = np.inf
+    solved = solve(network, rows)
+    here = Solution(*(part[0] for part in solved))
+    if network.open_and_shared and np.count_nonzero(here.thread_wait > SLACK * here.latency):
+        rows[1:, network.spans["threads"]] = values[network.spans["threads"]]
+        solved = solve(network, rows)
+    logs = np.log(solved.measurements[1:] + 1e-30)
+    return here, logs[1:] - logs[0]
+
+
+def step_of_load(network: Network, values: Floats) -> Floats:
+    step, loads = np.zeros(values.shape), slice(network.spans["rate"].start, network.spans["users"].stop)
+    step[..., loads] = STEP * values[..., loads]
+    return step
+
+
+def sampling_variance(network: Network, values: Floats, means: Floats, slope: Floats, seconds: float) -> Floats:
     """Roughly, the variance of the logarithm of each measurement over a window; infinite where it has no requests.
 
-    `means` are the predicted measurements, and `busier` those with `STEP` more load. A mean over n requests varies by
+    `means` are the predicted measurements, and `slope` is d log mean / d log load. A mean over n requests varies by
     1 / n, and more where it reacts to load, since a queue remembers: the terms in `slope` fit the M/M/1 queue.
     """
-    spans, processors = network.spans, len(network.processors)
-    flow = means[spans["throughput"]]
-    slope = np.minimum(np.abs(np.log((busier + 1e-30) / (means + 1e-30))) / STEP, 10.0)
-    requests = flow * seconds
-    queueing = slope * (4 + 3 * slope) / max(float(requests[network.shape.load != UNLOADED].sum()), 1.0)
+    demand, shape = values[network.spans["demand"]], network.shape
+    return _sampling_variance(network.hosts, shape.task, shape.load, demand, means, slope, float(seconds))
 
-    def counted(count: Floats) -> Floats:
-        return np.where(count >= MIN_REQUESTS, 1 / np.maximum(count, MIN_REQUESTS), np.inf)
 
-    work = np.bincount(network.hosts, flow * values[spans["demand"]] ** 2, processors) / seconds
-    cpu = (work + IDLE_CPU**2) / (means[spans["busy"]] + 1e-30) ** 2
-    threads = counted(np.bincount(network.shape.task, requests).astype(float)) + queueing[spans["busy_threads"]]
-    each = counted(requests)
-    return np.concatenate([cpu, cpu, threads, each + queueing[spans["latency"]], each]) + MODEL_ERROR**2
+@kernel
+def _sampling_variance(
+    hosts: Ints, task: Ints, load: Ints, demand: Floats, means: Floats, slope: Floats, seconds: float
+) -> Floats:
+    entries, tasks = len(task), task[-1] + 1
+    throughput = len(means) - entries  # where each quantity starts
+    latency = throughput - entries
+    threads = latency - tasks
+    processors = threads // 2
+    counts, work, arrivals = np.zeros(len(means)), np.zeros(processors), 0.0
+    for e in range(entries):
+        requests = means[throughput + e] * seconds
+        counts[throughput + e] = counts[latency + e] = requests
+        counts[threads + task[e]] += requests
+        work[hosts[e]] += means[throughput + e] * demand[e] ** 2 / seconds
+        arrivals += requests * (load[e] != UNLOADED)
+    variance = np.empty(len(means))
+    for p in range(processors):
+        variance[p] = variance[processors + p] = (work[p] + IDLE_CPU**2) / (means[p] + 1e-30) ** 2 + MODEL_ERROR**2
+    for i in range(threads, len(means)):
+        steepness = min(abs(slope[i]), 10.0) * (i < throughput)
+        queueing = steepness * (4 + 3 * steepness) / max(arrivals, 1.0)
+        variance[i] = 1 / counts[i] + queueing + MODEL_ERROR**2 if counts[i] >= MIN_REQUESTS else np.inf
+    return variance
 
 
 class Expected(NamedTuple):
@@ -50,13 +112,15 @@ class Expected(NamedTuple):
     logs: Floats
     deviation: Floats  # of that logarithm, from sampling
     slope: Floats  # d log signal / d log load
+    solution: Solution  # of the rows
 
 
 def expect(network: Network, rows: Floats, places: Ints, seconds: Floats) -> Expected:
     """The measurements at `places`, for each row of values, in a window of so many `seconds`."""
-    both = solve(network, np.vstack([rows, network.with_load(rows, 1 + STEP)])).measurements + 1e-30
-    means, busier = both[: len(rows)], both[len(rows) :]
-    variance = np.empty_like(means)
+    solution = solve(network, rows)
+    means, easy = solution.measurements + 1e-30, without_slack_pools(network, solution, rows)
+    logs = np.log(solve(network, np.concatenate([easy, network.with_load(easy, 1 + STEP)])).measurements + 1e-30)
+    slope, variance = (logs[len(rows) :] - logs[: len(rows)]) / STEP, np.empty_like(means)
     for i, row in enumerate(rows):
-        variance[i] = sampling_variance(network, row, means[i], busier[i], seconds[i])
-    return Expected(np.log(means[:, places]), np.sqrt(variance[:, places]), np.log(busier / means)[:, places] / STEP)
+        variance[i] = sampling_variance(network, row, means[i], slope[i], seconds[i])
+    return Expected(np.log(means[:, places]), np.sqrt(variance[:, places]), slope[:, places], solution)

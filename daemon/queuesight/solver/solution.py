@@ -45,7 +45,7 @@ def solve(network: Network, values: Floats) -> Solution:
 
 def at_own_load(network: Network, values: Floats) -> Floats:
     """The same model, with the demands that hold at its own load."""
-    if not values[..., network.spans["reference_rate"]].any():
+    if not np.count_nonzero(values[..., network.spans["reference_rate"]]):
         return values
     rows = np.array(values, order="C", ndmin=2)
     throughput = rows[:, network.spans["rate"]].copy()

@@ -10,6 +10,8 @@ from functools import partial
 import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import add_square
 from queuesight.tracking import kalman
 from queuesight.tracking.kalman import Gaussian, Tangent
 
@@ -29,14 +31,27 @@ class Bank:
 
 def blend(states: Gaussian, weights: Floats) -> Gaussian:
     """The mean and covariance of a mixture; of several, for a matrix of weights."""
-    mean = weights @ states.mean
-    apart = states.mean - mean[..., None, :]
-    modes, size = states.mean.shape
-    within = (weights @ states.covariance.reshape(modes, -1)).reshape(*weights.shape[:-1], size, size)
-    return Gaussian(mean, within + (weights[..., None] * apart).mT @ apart)
+    means, covariances = np.ascontiguousarray(states.mean), np.ascontiguousarray(states.covariance)
+    mean, covariance = _blend(means, covariances, np.ascontiguousarray(weights).reshape(-1, len(means)))
+    return Gaussian(mean[0], covariance[0]) if weights.ndim == 1 else Gaussian(mean, covariance)
+
+
+@kernel
+def _blend(means: Floats, covariances: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Σ w (P + d dᵀ) − d̄ d̄ᵀ, where d is a mean's distance from the first, and d̄ that of the mixture's."""
+    modes, size = means.shape
+    mixed, moments = weights @ means, covariances.copy()
+    for mode in range(modes):
+        add_square(moments[mode], 1.0, means[mode], means[0])
+    spreads = (weights @ moments.reshape(modes, size * size)).reshape(len(weights), size, size)
+    for i in range(len(weights)):
+        add_square(spreads[i], -1.0, mixed[i], means[0])
+    return mixed, spreads
 
 
 def combine(bank: Bank) -> Gaussian:
+    if len(bank.probabilities) == 1:
+        return Gaussian(bank.states.mean[0], bank.states.covariance[0])
     return blend(bank.states, bank.probabilities)
 
 
@@ -61,15 +76,19 @@ def update(
     `noise` and `tangents` are stacked by mode. Modes may share a tangent, which is what makes many of them cheap;
     `linearize(mode, x)` serves those that then move too far from it.
     """
-    posterior, log_likelihood, _ = kalman.update(prior.states, measured, noise, tangents)
-    scores = log_likelihood + np.log(prior.probabilities)
+    odds = np.log(prior.probabilities)
+    posterior, log_likelihood, _ = kalman.update(prior.states, measured, noise, tangents, odds)
+    scores = log_likelihood + odds
     posterior = kalman.project(posterior, floor)
     far = np.abs(kalman.apply(tangents.jacobian, posterior.mean - tangents.point)).max(axis=1) > FAR
     plausible = scores > scores.max() - 3
+
     # After a surprise no tangent can be trusted to rank the modes, so the unlikely get their turn too.
     expected = prior.probabilities.argmax()
     surprise = far[expected] or not plausible[expected]
-    contenders = [m for m in np.argsort(-scores) if far[m] and (surprise or plausible[m])][:CONTENDERS]
+    if surprise:
+        posterior = kalman.project(kalman.update(prior.states, measured, noise, tangents).posterior, floor)
+    contenders = sorted((far if surprise else far & plausible).nonzero()[0], key=lambda m: -scores[m])[:CONTENDERS]
     if surprise:  # and the mode that expects the largest change, which a tangent can't judge at all
         boldest = np.argmax(prior.states.covariance[:, 0, 0])
         contenders += [] if boldest in contenders else [boldest]
@@ -86,6 +105,6 @@ def update(
         result = kalman.iterate(state, measured, noise[m], partial(linearize, m), iterations, floor, start=start)
         posterior.mean[m], posterior.covariance[m] = result.posterior.mean, result.posterior.covariance
         tangents.point[m], tangents.value[m], tangents.jacobian[m] = result.tangent
-        scores[m] = result.log_likelihood + np.log(prior.probabilities[m])
+        scores[m] = result.log_likelihood + odds[m]
     weights = np.exp(scores - scores.max())
     return Bank(posterior, weights / weights.sum()), tangents

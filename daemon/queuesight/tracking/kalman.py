@@ -1,5 +1,6 @@
 """The extended Kalman filter. Every function takes one Gaussian, or a stack of them along a first axis."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,7 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import add_to, cholesky, symmetrize, times, whitener
 
+NO_CHANCE = 20.0  # the logarithm of the odds against
 SETTLED = 0.01  # iteration ends when a step would change no measurement by this much
 
 
@@ -40,45 +44,94 @@ def predict(state: Gaussian, mean: Floats, jacobian: Floats, noise: Floats) -> G
     return Gaussian(mean, jacobian @ state.covariance @ jacobian.mT + noise)
 
 
-def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent) -> Update:
+def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent, odds: Floats | None = None) -> Update:
     """x ← x + K v and P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ, with the gain K = P Hᵀ S⁻¹.
 
     v is the innovation, S = H P Hᵀ + R its covariance, and R the measurement `noise`. This form of P, Joseph's, stays
-    positive definite under rounding.
+    positive definite under rounding. Given the logarithms of a stack's prior `odds`, any member that ends up with no
+    chance just takes the P of the likeliest.
     """
-    jacobian = tangent.jacobian
-    innovation = measured - tangent.value - apply(jacobian, prior.mean - tangent.point)
-    cross = jacobian @ prior.covariance
-    innovation_covariance = cross @ jacobian.mT + noise
-    solved = np.linalg.solve(innovation_covariance, np.concatenate([cross, innovation[..., None]], axis=-1))
-    gain = solved[..., :-1].mT
-    kept = np.eye(prior.mean.shape[-1]) - gain @ jacobian
-    covariance = kept @ prior.covariance @ kept.mT + gain @ noise @ gain.mT
-    distance = np.sum(innovation * solved[..., -1], axis=-1)
-    log_likelihood = -0.5 * (distance + np.linalg.slogdet(2 * np.pi * innovation_covariance)[1])
-    return Update(
-        Gaussian(prior.mean + apply(gain, innovation), (covariance + covariance.mT) / 2), log_likelihood, tangent
-    )
+    single = prior.mean.ndim == 1
+    innovation = measured - tangent.value - apply(tangent.jacobian, prior.mean - tangent.point)
+    parts = prior.mean, prior.covariance, innovation, tangent.jacobian, noise
+    x, p, v, h, r = (np.ascontiguousarray(part[None] if single else part) for part in parts)
+    mean, covariance, log_likelihood = _update(x, p, v, h, r, np.zeros(0) if odds is None else odds)
+    if single:
+        return Update(Gaussian(mean[0], covariance[0]), log_likelihood[0], tangent)
+    return Update(Gaussian(mean, covariance), log_likelihood, tangent)
+
+
+@kernel
+def _update(
+    means: Floats, covariances: Floats, innovations: Floats, jacobians: Floats, noises: Floats, odds: Floats
+) -> tuple[Floats, Floats, Floats]:
+    count, size = innovations.shape
+    means, posteriors, log_likelihoods = means.copy(), np.empty(covariances.shape), np.zeros(count)
+    crosses, whiteners, best = [], [], 0
+    for i in range(count):
+        cross = covariances[i] @ jacobians[i].T  # P Hᵀ
+        white = whitener(cholesky(add_to(jacobians[i] @ cross, 1.0, noises[i])))  # W, for which WᵀW = S⁻¹
+        standard = times(white, innovations[i])
+        for s in range(size):
+            log_likelihoods[i] += math.log(white[s, s]) - (standard[s] ** 2 + math.log(2 * math.pi)) / 2
+        if not math.isfinite(log_likelihoods[i]):
+            raise ValueError("an innovation is not finite")
+        for j, change in enumerate(times(cross, times(white.T, standard))):  # K v
+            means[i, j] += change
+        crosses.append(cross)
+        whiteners.append(white)
+        if len(odds) and log_likelihoods[i] + odds[i] > log_likelihoods[best] + odds[best]:
+            best = i
+    for turn in range(count):
+        i = (best + turn) % count
+        if len(odds) and log_likelihoods[i] + odds[i] < log_likelihoods[best] + odds[best] - NO_CHANCE:
+            posteriors[i].fill(0.0)
+            add_to(posteriors[i], 1.0, posteriors[best])
+            continue
+        gain = crosses[i] @ (whiteners[i].T @ whiteners[i])
+        kept = add_to(covariances[i].copy(), -1.0, gain @ crosses[i].T)  # (I − K H) P
+        rest = add_to(gain @ noises[i], -1.0, kept @ jacobians[i].T)
+        symmetrize(add_to(kept, 1.0, rest @ gain.T), posteriors[i])  # kept · (I − K H)ᵀ + K R Kᵀ
+    return means, posteriors, log_likelihoods
 
 
 def project(state: Gaussian, floor: Floats) -> Gaussian:
     """Raise the mean to `floor` along the covariance, so that whatever is well known stays as it is."""
-    if (state.mean >= floor).all():
+    if not np.count_nonzero(state.mean < floor):
         return state
+    size, mean = len(floor), state.mean.copy()
+    _project(mean.reshape(-1, size), np.ascontiguousarray(state.covariance).reshape(-1, size, size), floor.copy())
+    return Gaussian(np.maximum(mean, floor), state.covariance)
+
+
+@kernel
+def _project(means: Floats, covariances: Floats, floor: Floats) -> None:
+    """Fix the parameter that is furthest below, in standard deviations; condition the rest on that; and repeat."""
     size = len(floor)
-    mean, covariance = state.mean.reshape(-1, size).copy(), state.covariance.reshape(-1, size, size).copy()
-    each, deviation = np.arange(len(mean)), np.sqrt(np.diagonal(covariance, axis1=1, axis2=2) + 1e-300)
-    for _ in range(size):
-        worst = np.argmax(np.maximum(floor - mean, 0) / deviation, axis=1)
-        short, column = np.maximum(floor[worst] - mean[each, worst], 0), covariance[each, :, worst]
-        free = (short > 0) & (column[each, worst] > 1e-9 * deviation[each, worst] ** 2)
-        if not free.any():
-            break
-        pull = column / np.where(free, column[each, worst], np.inf)[:, None]
-        mean += pull * short[:, None]
-        mean[each, worst] = np.maximum(mean[each, worst], floor[worst])
-        covariance -= pull[:, :, None] * column[:, None, :]  # that one now stays put
-    return Gaussian(np.maximum(mean, floor).reshape(state.mean.shape), state.covariance)
+    pulls = np.empty((size, size))  # conditioning on those fixed so far takes Σ pull · pullᵀ off the covariance
+    for i in range(len(means)):
+        mean, covariance = means[i], covariances[i]
+        for fixed in range(size):
+            worst, furthest = 0, 0.0
+            for j in range(size):
+                below = (floor[j] - mean[j]) / math.sqrt(abs(covariance[j, j]) + 1e-300)
+                if below > furthest:
+                    worst, furthest = j, below
+            if not furthest:
+                break
+            column = covariance[worst].copy()
+            for earlier in range(fixed):
+                pull = pulls[earlier]
+                share = pull[worst]
+                for j in range(size):
+                    column[j] -= share * pull[j]
+            if not column[worst] > 1e-9 * covariance[worst, worst]:
+                break
+            short, variance = floor[worst] - mean[worst], column[worst]
+            for j in range(size):
+                mean[j] += column[j] / variance * short
+                pulls[fixed, j] = column[j] / math.sqrt(variance)
+            mean[worst] = max(mean[worst], floor[worst])
 
 
 def iterate(

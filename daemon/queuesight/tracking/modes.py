@@ -5,12 +5,13 @@ A mode without a trend holds g at 1 with no variance, so that all can be mixed, 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, get_args
 
 import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
-from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.arrays import Flags, Floats, Ints, diagonals
 from queuesight.common.errors import InputError, SettingError, quoted, unknown
 from queuesight.model.network import INPUTS, PARAMETERS, Network, parse_value
 from queuesight.model.schema import Discipline, Scv
@@ -49,20 +50,28 @@ class Modes:
     wide_jump: int | None = None  # allows a change as large as the window suggests
     back_to_normal: int | None = None  # returns to what the long memory expects
 
-    @property
+    @cached_property
+    def learns_noise(self) -> bool:
+        return not self.fixed_noise.all()
+
+    @cached_property
+    def trends(self) -> bool:
+        return bool(self.trending.any())
+
+    @cached_property
     def size(self) -> int:
         """Of the state."""
-        return int(self.steps.shape[1] * (2 if self.trending.any() else 1))
+        return int(self.steps.shape[1] * (2 if self.trends else 1))
 
 
 def move(states: Gaussian, modes: Modes, scale: Floats) -> Gaussian:
     """Each mode's process model over one window. Steps are relative to `scale`, by parameter."""
     count, size = len(scale), modes.size
-    level, trend = np.arange(count), np.arange(count, size)
-    noise = np.zeros_like(states.covariance)
-    noise[:, level, level] = (modes.steps * scale) ** 2
+    noise = np.zeros(states.covariance.shape)
+    diagonals(noise)[:, :count] = (modes.steps * scale) ** 2
     if size == count:
         return Gaussian(states.mean, states.covariance + noise)
+    level, trend = np.arange(count), np.arange(count, size)
     trending = modes.trending[:, None]
     values, growth = states.mean[:, :count], np.where(trending, states.mean[:, count:], 1.0)
     jacobian = np.zeros_like(noise)
@@ -77,13 +86,14 @@ def move(states: Gaussian, modes: Modes, scale: Floats) -> Gaussian:
 
 def noise_by_mode(modes: Modes, learned: Floats, latencies: Flags) -> Floats:
     """R for each mode, from the `learned` one. `latencies` marks the signals that are latencies."""
-    fixed = modes.fixed_noise[:, None, None]
-    noise = np.where(fixed > 0, fixed * np.eye(len(learned)), learned)
+    noise: Floats = (modes.fixed_noise == 0)[:, None, None] * learned
+    variances = diagonals(noise)
+    variances += modes.fixed_noise[:, None]
     if modes.noisy is not None:
-        wider = np.minimum(NOISY, 1 + WILD / np.sqrt(noise[modes.noisy].diagonal()))
-        noise[modes.noisy] *= np.outer(wider, wider)
+        wider = np.minimum(NOISY, 1 + WILD / np.sqrt(variances[modes.noisy]))
+        noise[modes.noisy] *= wider[:, None] * wider
     if modes.mismatch is not None and not latencies.all():
-        noise[modes.mismatch] += np.diag(latencies)
+        variances[modes.mismatch] += latencies
     return noise
 
 

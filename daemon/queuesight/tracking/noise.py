@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints, Stored
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import add_to, cholesky, symmetrize, whitener
 
 START = 4.0  # the variance first assumed. Too much is soon unlearned; too little would pass noise off as jumps.
 MEMORY = 300  # windows
@@ -22,6 +24,8 @@ class Noise:
     windows: int = 0
 
     def rows(self, signals: tuple[str, ...]) -> Ints:
+        if signals == self.signals:
+            return np.arange(len(signals))
         return np.array([self.signals.index(signal) for signal in signals], dtype=np.int64)
 
 
@@ -36,22 +40,44 @@ def select(noise: Noise, signals: tuple[str, ...]) -> Noise:
 
 def covariance_of(noise: Noise, rows: Ints, deviation: Floats) -> Floats:
     """R for the signals `rows`, whose sampling noise has these standard deviations."""
-    learned = noise.covariance[rows][:, rows]
     # Correlations from few windows overfit, so they are let in slowly.
     shrinkage = len(rows) / (len(rows) + min(noise.windows, MEMORY))
-    shrunk = (1 - shrinkage) * learned + shrinkage * np.diag(np.diag(learned))
-    return shrunk * np.outer(deviation, deviation) + LEAST * np.eye(len(rows))
+    return _shrunk(noise.covariance, rows, deviation, shrinkage)
 
 
-def learn(noise: Noise, rows: Ints, deviation: Floats, residual_square: Floats) -> Noise:
-    """One step of expectation-maximisation, given the posterior mean of (z − h(x))(z − h(x))ᵀ."""
-    learned = noise.covariance[rows][:, rows] + 1e-4 * np.eye(len(rows))
-    square = residual_square / np.outer(deviation, deviation)
-    weight = np.linalg.inv(learned)
+@kernel
+def _shrunk(covariance: Floats, rows: Ints, deviation: Floats, shrinkage: float) -> Floats:
+    shrunk = np.empty((len(rows), len(rows)))
+    for i, row in enumerate(rows):
+        for j, column in enumerate(rows):
+            shrunk[i, j] = (1 - shrinkage) * covariance[row, column] * deviation[i] * deviation[j]
+        shrunk[i, i] = covariance[row, row] * deviation[i] ** 2 + LEAST
+    return shrunk
+
+
+def learn(noise: Noise, rows: Ints, square: Floats) -> Noise:
+    """One step of expectation-maximisation, given the posterior mean of (z − h(x))(z − h(x))ᵀ in sampling units."""
+    pace = max(2 / (noise.windows + 8), 1 / MEMORY)
+    return Noise(noise.signals, _learned(noise.covariance, rows, square, pace), noise.windows + 1)
+
+
+@kernel
+def _learned(covariance: Floats, rows: Ints, square: Floats, pace: float) -> Floats:
+    known, across = np.empty(square.shape), np.empty((len(covariance), len(rows)))
+    for j, column in enumerate(rows):
+        for i in range(len(covariance)):
+            across[i, j] = covariance[i, column]
+        for i, row in enumerate(rows):
+            known[i, j] = covariance[row, column] + 1e-4 * (i == j)
+    white = whitener(cholesky(known))
+    weight, size = white.T @ white, 1e-9
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            size += weight[i, j] * square[i, j]
     # One wild window may widen the noise only so far.
-    square *= min(1.0, (3 * len(rows) + 12) / max(float(np.sum(weight * square)), 1e-9))
+    excess = add_to(known, -min(1.0, (3 * len(rows) + 12) / size), square)
     # A signal that is missing moves with those that it is correlated with, which keeps the matrix positive definite.
-    regression = noise.covariance[:, rows] @ weight
-    change = regression @ (square - learned) @ regression.T
-    covariance = noise.covariance + max(2 / (noise.windows + 8), 1 / MEMORY) * (change + change.T) / 2
-    return Noise(noise.signals, covariance, noise.windows + 1)
+    regression = across @ weight
+    learned = add_to(covariance.copy(), -pace, regression @ excess @ regression.T)
+    symmetrize(learned, learned)
+    return learned

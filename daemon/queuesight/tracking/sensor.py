@@ -1,19 +1,17 @@
 """The measurement function of one window: from parameters, through the solver, to logarithms of measurements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
-from queuesight.solver.sensitivity import STEP
-from queuesight.solver.solution import solve
+from queuesight.solver.sensitivity import STEP, changes_along
 from queuesight.tracking.kalman import Tangent
 from queuesight.tracking.modes import Variant
 
 
-@dataclass(frozen=True)
-class Sensor:
+class Sensor(NamedTuple):
     variant: Variant
     values: Floats  # with the window's inputs
     tracked: Ints  # places in `values`
@@ -21,24 +19,25 @@ class Sensor:
     least_scale: Floats  # a derivative's step is relative to this, where the parameter itself is smaller
 
     def values_at(self, state: Floats) -> Floats:
-        values = self.values.copy()
-        values[self.tracked] = np.clip(state[: len(self.tracked)], *self.bounds)
+        values, (low, high) = self.values.copy(), self.bounds
+        values[self.tracked] = np.minimum(np.maximum(state[: len(self.tracked)], low), high)
         values[self.variant.places] = self.variant.values
         return values
 
-    def probe(self, state: Floats, nudged: Sequence[Floats] = ()) -> tuple[Tangent, Floats]:
-        """The tangent of all measurements at `state`, and in the same call the measurements at `nudged` values."""
-        count, values = len(self.tracked), self.values_at(state)
-        steps = STEP * np.maximum(values[self.tracked], self.least_scale)
-        rows = np.array([values] * (count + 1) + list(nudged))
-        rows[np.arange(1, count + 1), self.tracked] += steps
-        measurements = solve(self.variant.network, rows).measurements
-        logs = np.log(measurements[: count + 1] + 1e-30)
-        jacobian = np.zeros((logs.shape[1], len(state)))
-        jacobian[:, :count] = (logs[1:] - logs[0]).T / steps
-        return Tangent(state, logs[0], jacobian), measurements[count + 1 :]
+    def probe(self, state: Floats, further: Sequence[Floats] = ()) -> tuple[Tangent, Floats]:
+        """The tangent of all measurements at `state`, and how their logarithms change under `further` small steps."""
+        network, count, values = self.variant.network, len(self.tracked), self.values_at(state)
+        sizes = STEP * np.maximum(values[self.tracked], self.least_scale)
+        steps = np.zeros((count + len(further), len(values)))
+        steps[np.arange(count), self.tracked] = sizes
+        for row, step in enumerate(further, count):
+            steps[row] = step
+        solution, changes = changes_along(network, values, steps)
+        jacobian = np.zeros((changes.shape[1], len(state)))
+        jacobian[:, :count] = changes[:count].T / sizes
+        return Tangent(state, np.log(solution.measurements + 1e-30), jacobian), changes[count:]
 
 
 def restrict(tangent: Tangent, places: Ints) -> Tangent:
     """Keep the rows of the measurements at `places`."""
-    return Tangent(tangent.point, tangent.value[..., places], tangent.jacobian[..., places, :])
+    return Tangent(tangent.point, tangent.value.take(places, axis=-1), tangent.jacobian.take(places, axis=-2))

@@ -6,23 +6,28 @@ bend, which a filter mistakes for information about the split.
 """
 
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints, Stored
+from queuesight.common.arrays import Floats, Ints, Stored, diagonals
+from queuesight.common.compiled import kernel
+from queuesight.common.frozen import replace
+from queuesight.common.linear import add_square
 from queuesight.model.guesses import GUESS_SPREAD, bounds_of, first_guesses, typical_sizes
 from queuesight.model.network import Network
 from queuesight.model.readings import Reading
-from queuesight.solver.sensitivity import STEP, full_scale_of, sampling_variance
-from queuesight.tracking import imm, kalman
+from queuesight.solver.sensitivity import STEP, full_scale_of, sampling_variance, step_of_load
+from queuesight.tracking import imm
 from queuesight.tracking.acquisition import SMALL, acquire
 from queuesight.tracking.imm import Bank
 from queuesight.tracking.kalman import Gaussian, Tangent
 from queuesight.tracking.modes import build_modes, move, noise_by_mode
-from queuesight.tracking.noise import Noise, covariance_of, learn, select
+from queuesight.tracking.noise import Noise, covariance_of, select
+from queuesight.tracking.residuals import learn_noise, unbiased
 from queuesight.tracking.sensor import Sensor, restrict
 from queuesight.tracking.settings import TrackerSettings
 
@@ -56,9 +61,10 @@ class Step(NamedTuple):
 
 
 class _Linearization(NamedTuple):
-    """The model at the predicted state, for every measurement."""
+    """The model at the predicted state, for the signals of a window."""
 
-    tangents: Tangent  # by mode
+    predicted: Floats  # every measurement
+    tangents: Tangent  # by variant
     variance: Floats  # from sampling
     effect: Floats  # by missing input: of one standard deviation of it
 
@@ -96,8 +102,9 @@ class Tracker:
 
     def rescale(self, belief: Belief, factors: Floats) -> Belief:
         """Multiply the parameters by known factors."""
-        states, every = belief.bank.states, np.append(factors, np.ones(self.modes.size - len(factors)))
-        scaled = Gaussian(states.mean * every, states.covariance * np.outer(every, every))
+        states, every = belief.bank.states, np.ones(self.modes.size)
+        every[: len(factors)] = factors
+        scaled = Gaussian(states.mean * every, states.covariance * (every[:, None] * every))
         return replace(belief, bank=Bank(scaled, belief.bank.probabilities))
 
     def estimate(self, belief: Belief) -> Gaussian:
@@ -106,15 +113,16 @@ class Tracker:
 
     def mode_probabilities(self, belief: Belief) -> dict[str, float]:
         named = dict.fromkeys(self.modes.names, 0.0)
-        for name, probability in zip(self.modes.names, belief.bank.probabilities.tolist(), strict=True):
+        for name, probability in zip(self.modes.names, belief.bank.probabilities.tolist(), strict=False):
             named[name] += probability
         return named
 
     def ahead(self, belief: Belief, values: Floats, windows: int = 0) -> tuple[Network, Floats]:
         """The likeliest model, and `values` with the parameters that are expected so many windows on."""
         bank = belief.bank
-        sensor = self._sensor(int(np.bincount(self.modes.variant_of, bank.probabilities).argmax()), values, belief)
-        if self.modes.trending.any():  # nothing else moves the mean
+        likeliest = len(self.modes.variants) > 1 and np.bincount(self.modes.variant_of, bank.probabilities).argmax()
+        sensor = self.sensor(int(likeliest), values, belief)
+        if self.modes.trends:  # nothing else moves the mean
             for _ in range(min(windows, 100)):
                 bank = self._predict(bank, belief.full_scale)
         return sensor.variant.network, sensor.values_at(bank.probabilities @ bank.states.mean)
@@ -122,28 +130,29 @@ class Tracker:
     def step(self, belief: Belief, reading: Reading, missing: Ints, anchor: Anchor | None = None) -> Step:
         """`missing` are the places of inputs that the window lacks, and that `reading` has from an earlier one."""
         prior = expected = self._predict(belief.bank, belief.full_scale)
-        sensors = [self._sensor(variant, reading.values, belief) for variant in range(len(self.modes.variants))]
-        linear = self._linearize(prior, sensors, missing)
-        predicted = prior.probabilities @ np.exp(linear.tangents.value)
-
-        seen = np.isfinite(linear.variance[reading.places])
-        places = reading.places[seen]
-        fresh = (belief.full_scale == 0) & (
-            full_scale_of(linear.tangents.jacobian[0, places], self.mean(prior), self._typical) > 0
-        )
-        if fresh.any():
-            known = self.estimate(replace(belief, bank=prior))
-            acquired = acquire(known, fresh, self._background, self._typical, sensors[0], places, reading.logs[seen])
-            prior = Bank(self.seed(acquired).states, prior.probabilities)
-            linear = self._linearize(prior, sensors, missing)
-
-        usable = linear.variance[reading.places] < USELESS
-        if not usable.any():
+        sensors = [self.sensor(variant, reading.values, belief) for variant in range(len(self.modes.variants))]
+        linear = self._linearize(prior, sensors, missing, reading.places)
+        predicted = linear.predicted
+        if not belief.full_scale.all():
+            seen = np.isfinite(linear.variance)
+            shown = full_scale_of(linear.tangents.jacobian[0, seen], self.mean(prior), self._typical) > 0
+            if (fresh := shown & (belief.full_scale == 0)).any():
+                known, places = self.estimate(replace(belief, bank=prior)), reading.places[seen]
+                acquired = acquire(
+                    known, fresh, self._background, self._typical, sensors[0], places, reading.logs[seen]
+                )
+                prior = Bank(self.seed(acquired).states, prior.probabilities)
+                linear = self._linearize(prior, sensors, missing, reading.places)
+        usable, signals = linear.variance < USELESS, reading.signals
+        if not (count := np.count_nonzero(usable)):
             return Step(replace(belief, bank=self._bounded(expected, belief.full_scale)), predicted, {}, {})
-        signals = tuple(itertools.compress(reading.signals, usable))
-        reading = Reading(reading.values, signals, reading.places[usable], reading.logs[usable])
+        if count < len(signals):
+            signals = tuple(itertools.compress(signals, usable))
+            reading = Reading(reading.values, signals, reading.places[usable], reading.logs[usable])
+            tangents = restrict(linear.tangents, usable.nonzero()[0])
+            linear = _Linearization(predicted, tangents, linear.variance[usable], linear.effect[:, usable])
         if anchor is not None and self.modes.back_to_normal is not None:
-            prior = _anchored(prior, self.modes.back_to_normal, anchor)
+            _anchor(prior, self.modes.back_to_normal, anchor)
         belief, covariance = self._update(replace(belief, bank=prior), reading, sensors, linear)
         usual, shown = (
             np.sqrt(covariance[bank.probabilities.argmax()].diagonal()).tolist() for bank in (prior, belief.bank)
@@ -155,25 +164,19 @@ class Tracker:
     ) -> tuple[Belief, Floats]:
         """Also returns R, by mode. The belief's covariances are widened in place."""
         modes, prior, noise, places = self.modes, belief.bank, belief.noise, reading.places
-        if not set(reading.signals) <= set(noise.signals):
+        if reading.signals != noise.signals and not set(reading.signals) <= set(noise.signals):
             noise = select(noise, tuple(sorted({*noise.signals, *reading.signals})))
-        rows, deviation, effect = (
-            noise.rows(reading.signals),
-            np.sqrt(linear.variance[places]),
-            linear.effect[:, places],
-        )
+        rows, deviation, effect = noise.rows(reading.signals), np.sqrt(linear.variance), linear.effect
         latencies = np.array([signal.endswith(".latency") for signal in reading.signals])
-        covariance = noise_by_mode(modes, covariance_of(noise, rows, deviation), latencies) + effect.T @ effect
-        # The logarithm of a noisy mean is too low by half its variance. That is added back as the variance is learned.
-        variance = np.minimum(covariance[0].diagonal(), np.minimum(deviation**2, 1.0))
-        measured = reading.logs + variance / 2 * min(noise.windows / 50, 1)
-
-        tangents, level = restrict(linear.tangents, places), np.arange(len(self.tracked))
+        covariance = noise_by_mode(modes, covariance_of(noise, rows, deviation), latencies)
+        if len(effect):
+            covariance += effect.T @ effect
+        measured = unbiased(reading.logs, covariance[0], linear.variance, noise)
+        tangents = Tangent(*(part.take(modes.variant_of, axis=0) for part in linear.tangents))
         if modes.wide_jump is not None:  # a Gaussian has no tail for a change of a hundred times
-            surprise = np.exp(min(np.abs(measured - tangents.value[0]).max(), 8.0))
-            prior.states.covariance[modes.wide_jump, level, level] += (
-                2 * surprise * self._scale(prior, belief.full_scale)
-            ) ** 2
+            surprise = math.exp(min(np.abs(measured - tangents.value[0]).max(), 8.0))
+            widened = diagonals(prior.states.covariance)[modes.wide_jump]
+            widened += (2 * surprise * self._scale(prior, belief.full_scale)) ** 2
 
         def linearize(mode: int, state: Floats) -> Tangent:
             return restrict(sensors[modes.variant_of[mode]].probe(state)[0], places)
@@ -182,24 +185,22 @@ class Tracker:
         if iterations == 1:  # nothing would correct a tangent that overshoots zero
             floor = np.maximum(floor, prior.probabilities @ prior.states.mean / 4)
         bank, used = imm.update(prior, measured, covariance, tangents, linearize, iterations, floor)
-        if not modes.fixed_noise.all() and not len(effect):
-            noise = learn(noise, rows, deviation, _residual_square(bank, used, measured))
-        # The window of a change also holds some of the old system, and the queues that it left.
+        if modes.learns_noise and not len(effect):
+            noise = learn_noise(noise, rows, deviation, bank, used, measured)
         if modes.wide_jump is not None:
-            transient = TRANSIENT * np.clip(bank.states.mean - prior.states.mean, -bank.states.mean, bank.states.mean)
-            bank.states.covariance[:] += transient[:, :, None] * transient[:, None, :]
+            _allow_for_transient(prior.states.mean, bank.states.mean, bank.states.covariance)
         full_scale = full_scale_of(used.jacobian[bank.probabilities.argmax()], self.mean(bank), self._typical)
         full_scale = np.where(full_scale > 0, full_scale, belief.full_scale)
         return Belief(self._bounded(bank, full_scale), noise, full_scale), covariance
 
-    def _sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
+    def sensor(self, variant: int, values: Floats, belief: Belief) -> Sensor:
         return Sensor(self.modes.variants[variant], values, self.places, self.bounds, SMALL * belief.full_scale)
 
     def mean(self, bank: Bank) -> Floats:
         return np.asarray(bank.probabilities @ bank.states.mean[:, : len(self.tracked)])
 
     def _predict(self, bank: Bank, full_scale: Floats) -> Bank:
-        mixed = imm.mix(bank, self.modes.switching)
+        mixed = imm.mix(bank, self.modes.switching[: len(bank.probabilities)])  # a merged bank has only the first
         return Bank(move(mixed.states, self.modes, self._scale(bank, full_scale)), mixed.probabilities)
 
     def _scale(self, bank: Bank, full_scale: Floats) -> Floats:
@@ -208,42 +209,49 @@ class Tracker:
             return self.guesses
         return np.maximum(self.mean(bank), SMALL * full_scale)
 
-    def _linearize(self, prior: Bank, sensors: list[Sensor], missing: Ints) -> _Linearization:
+    def _linearize(self, prior: Bank, sensors: list[Sensor], missing: Ints, places: Ints) -> _Linearization:
         point = prior.probabilities @ prior.states.mean
         values = sensors[0].values_at(point)
-        nudged = [self.network.with_load(values, 1 + STEP)]
-        nudged += [values * (1 + STEP * (np.arange(len(values)) == place)) for place in missing]
-        first, probed = sensors[0].probe(point, nudged)
+        further = [step_of_load(self.network, values)]
+        further += [np.where(np.arange(len(values)) == place, STEP * values, 0.0) for place in missing]
+        first, changes = sensors[0].probe(point, further)
         by_variant = [first] + [sensor.probe(point)[0] for sensor in sensors[1:]]
+        means = np.exp([tangent.value for tangent in by_variant])
         return _Linearization(
-            Tangent(*(np.array(parts)[self.modes.variant_of] for parts in zip(*by_variant, strict=True))),
-            sampling_variance(self.network, values, np.exp(first.value), probed[0], self.seconds),
-            (np.log(probed[1:] + 1e-30) - first.value) * (MISSING_INPUT / STEP),
+            prior.probabilities @ means.take(self.modes.variant_of, axis=0),
+            Tangent(*map(np.array, zip(*(restrict(tangent, places) for tangent in by_variant), strict=True))),
+            sampling_variance(self.network, values, means[0], changes[0] / STEP, self.seconds)[places],
+            changes[1:, places] * (MISSING_INPUT / STEP),
         )
 
     def _bounded(self, bank: Bank, full_scale: Floats) -> Bank:
         """Keep estimates in bounds, and no direction less certain than at the start, however long it goes unseen."""
-        mean, covariance = np.clip(bank.states.mean, self._floor, self._ceiling), bank.states.covariance
+        mean, covariance = np.minimum(np.maximum(bank.states.mean, self._floor), self._ceiling), bank.states.covariance
         limit = np.ones(self.modes.size)
         limit[: len(full_scale)] = np.where(full_scale > 0, full_scale, GUESS_SPREAD * self.guesses)
-        wide = (np.diagonal(covariance, axis1=1, axis2=2) > 2 * limit**2).any(axis=1)
-        if wide.any():
+        if np.count_nonzero(beyond := diagonals(covariance) > 2 * limit**2):
+            wide = beyond.any(axis=1)
             sizes, axes = np.linalg.eigh(covariance[wide] / np.outer(limit, limit))
             covariance = covariance.copy()
             covariance[wide] = (axes * np.clip(sizes, 1e-14, 1)[:, None, :]) @ axes.mT * np.outer(limit, limit)
         return Bank(Gaussian(mean, covariance), bank.probabilities)
 
 
-def _anchored(bank: Bank, mode: int, anchor: Anchor) -> Bank:
-    """In this mode, the anchor's parameters start afresh from it."""
-    mean, covariance, rows = bank.states.mean.copy(), bank.states.covariance.copy(), anchor.rows
+def _anchor(bank: Bank, mode: int, anchor: Anchor) -> None:
+    """In this mode, the anchor's parameters start afresh from it. The bank is changed in place."""
+    mean, covariance, rows = bank.states.mean, bank.states.covariance, anchor.rows
     mean[mode, rows] = anchor.estimate.mean
-    covariance[mode, rows, :] = covariance[mode, :, rows] = 0
-    covariance[mode][np.ix_(rows, rows)] = anchor.estimate.covariance
-    return Bank(Gaussian(mean, covariance), bank.probabilities)
+    if len(rows) < mean.shape[1]:
+        covariance[mode, rows, :] = covariance[mode, :, rows] = 0
+    covariance[mode][rows[:, None], rows] = anchor.estimate.covariance
 
 
-def _residual_square(bank: Bank, used: Tangent, measured: Floats) -> Floats:
-    residual = measured - used.value - kalman.apply(used.jacobian, bank.states.mean - used.point)
-    squares = residual[:, :, None] * residual[:, None, :] + used.jacobian @ bank.states.covariance @ used.jacobian.mT
-    return np.asarray(np.tensordot(bank.probabilities, squares, 1))
+@kernel
+def _allow_for_transient(before: Floats, after: Floats, covariances: Floats) -> None:
+    """The window of a change also holds some of the old system, and the queues that it left."""
+    modes, size = after.shape
+    change, origin = np.empty(size), np.zeros(size)
+    for mode in range(modes):
+        for i in range(size):
+            change[i] = min(max(after[mode, i] - before[mode, i], -after[mode, i]), after[mode, i])
+        add_square(covariances[mode], TRANSIENT**2, change, origin)

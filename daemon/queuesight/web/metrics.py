@@ -1,96 +1,24 @@
 """`/metrics`, made from the latest reports at each scrape, so that whatever is stale or gone vanishes from it.
 
-The text is written here, and a member's is kept until its next report. prometheus_client, which gives the process's
-own metrics, would build and check an object for every sample at every scrape, and a fleet has over 100,000.
+The text is written here, from templates that the members of a fleet share. prometheus_client, which gives the process's
+own metrics, would build and check an object for every sample at every scrape, and a large fleet has a million.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 
 from queuesight import __version__
-from queuesight.model.network import PERCENTILES
+from queuesight.model.network import PERCENTILES, Network
 from queuesight.monitor.report import Report
-from queuesight.monitor.service import Service
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Member
+from queuesight.web.families import FAMILIES
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-
-
-class Family(NamedTuple):
-    labels: tuple[str, ...]
-    help: str
-    perishable: bool = False  # withheld while the service is stale
-
-
-_CANARY = ("processor", "version", "baseline")
-SERVICE_FAMILIES = {
-    "demand_seconds": Family(("entry",), "CPU time of one request."),
-    "delay_seconds": Family(("entry",), "Time that a request holds its thread without using the CPU."),
-    "think_seconds": Family(("entry",), "Time between a user's requests."),
-    "background_cores": Family(("processor",), "Cores of each replica that are busy with no request."),
-    "calls": Family(("entry", "target"), "Mean calls that one request makes."),
-    "sends": Family(("entry", "target"), "Mean messages that one request sends."),
-    "parameter_relative_error": Family(("parameter",), "Half the width of the 95% interval, over the estimate."),
-    "parameter_identifiable": Family(("parameter",), "1 if the data determines the parameter."),
-    "drift": Family(
-        ("parameter",), "1 if a parameter, a processor's cost or an entry's latency has moved from its baseline."
-    ),
-    "drift_ratio": Family(("parameter",), "The estimate over its baseline."),
-    "drift_detectable_ratio": Family(("parameter",), "The least ratio to the baseline that would now raise an alert."),
-    "mode_probability": Family(("mode",), "How likely each of the tracker's modes is."),
-    "predicted_latency_seconds": Family(("entry", "horizon"), "Mean latency by the model.", True),
-    "predicted_throughput": Family(("entry", "horizon"), "Requests a second by the model.", True),
-    "predicted_utilization_ratio": Family(("processor", "horizon"), "Share of the cores in use by the model.", True),
-    "replicas_needed": Family(
-        ("processor", "horizon"), "Replicas that meet the objectives, smoothed for an autoscaler.", True
-    ),
-    "measured_latency_seconds": Family(("entry",), "Mean latency in the last window.", True),
-    "latency_objective_seconds": Family(("entry",), "The configured objective."),
-    "predicted_tail_latency_seconds": Family(("entry", "percentile", "horizon"), "A percentile by the model.", True),
-    "measured_tail_latency_seconds": Family(("entry", "percentile"), "A percentile in the last window.", True),
-    "tail_latency_objective_seconds": Family(("entry", "percentile"), "The configured objective."),
-    "tail_latency_model_only": Family(("entry", "percentile"), "1 if no measurement has corrected the prediction."),
-    "mpard_ratio": Family((), "Largest relative gap between measured and predicted latency.", True),
-    "headroom_ratio": Family(
-        (), "Factor by which load can grow before an objective breaks or a resource saturates.", True
-    ),
-    "headroom_low_ratio": Family((), "The lower end of a 95% interval of headroom.", True),
-    "headroom_high_ratio": Family((), "The upper end of a 95% interval of headroom.", True),
-    "highest_load_ratio": Family((), "The highest load in the long memory, over the present load.", True),
-    "model_trusted": Family((), "0 while the data contradicts the model. Headroom and replicas are then withheld."),
-    "bottleneck": Family(("resource",), "1 for the resource that gives first.", True),
-    "version_info": Family(("processor", "version"), "1 for each version that is serving.", True),
-    "release_timestamp_seconds": Family(("processor", "version"), "When the latest release began to serve."),
-    "canary_cost_ratio": Family(_CANARY, "CPU of a request in the newest version, over that in the oldest.", True),
-    "canary_cost_low_ratio": Family(_CANARY, "The lower end of a 95% interval of that ratio.", True),
-    "canary_cost_high_ratio": Family(_CANARY, "The upper end of a 95% interval of that ratio.", True),
-    "canary_verdict": Family((*_CANARY, "verdict"), "1 for what `compare` says of the two versions.", True),
-    "last_window_timestamp_seconds": Family((), "End of the last window."),
-    "warming_up": Family((), "1 until the baseline is set."),
-    "stale": Family((), "1 if no usable window has come lately."),
-    "windows_total": Family(("outcome",), "Windows, by what became of them."),
-    "recalibrations_total": Family(("outcome",), "Recalibrations, by what became of them."),
-    "bad_readings_total": Family(("cause",), "Readings that were dropped."),
-    "signal_error": Family(("signal", "cause"), "1 for a signal whose query now fails."),
-    "data_finding": Family(("signal", "cause", "severity"), "1 for something wrong with the data behind a signal."),
-    "members_refused_total": Family((), "Windows of fleet members that there was no room for."),
-}
-DAEMON_FAMILIES = {
-    "source_up": Family(("source",), "1 if the source is reachable."),
-    "source_errors_total": Family(("source", "cause"), "Failed requests and bad messages."),
-    "state_healthy": Family((), "1 if the last write of the state succeeded."),
-    "config_last_reload_successful": Family((), "1 unless the last reload failed."),
-    "members": Family((), "Services and fleet members that this daemon tracks."),
-    "queued_windows": Family((), "Windows waiting to be tracked."),
-    "build_info": Family(("version",), "Always 1."),
-}
-FAMILIES = SERVICE_FAMILIES | DAEMON_FAMILIES
+PIECE = 200  # members
 _OWN_LABELS = {"service", "le", "quantile"} | {label for family in FAMILIES.values() for label in family.labels}
 _PARAMETERS = {
     "demand": "demand_seconds",
@@ -103,90 +31,120 @@ _PREDICTED = {
     "throughput": "predicted_throughput",
     "utilization": "predicted_utilization_ratio",
 }
+_COMMON = "\0"  # where a member's own labels go; no name can hold it
 
-Sample = tuple[str, tuple[str, ...], float]  # family, label values, value
+Series = tuple[str, tuple[str, ...]]  # a family, and the values of its labels
+Sample = tuple[str, tuple[str, ...], float]
+Naming = Callable[[Network, str, str], Series | None]  # from the key of a value, and what the group has in common
+Group = tuple[Naming, str, Iterable[str], list[float]]  # with the keys, and the values
 
 
-@lru_cache(maxsize=1 << 16)
-def _pairs(names: tuple[str, ...], values: tuple[str, ...]) -> str:
+def _pairs(names: Iterable[str], values: Iterable[str]) -> str:
     escaped = (value.replace("\\", r"\\").replace('"', r"\"").replace("\n", r"\n") for value in values)
-    return "".join(f',{name}="{value}"' for name, value in zip(names, escaped, strict=True))
+    return ",".join(f'{name}="{value}"' for name, value in zip(names, escaped, strict=True))
 
 
-def _lines(samples: Iterator[Sample], common: str) -> dict[str, str]:
-    lines = defaultdict(list)
-    for family, values, value in samples:
-        labels = (common + _pairs(FAMILIES[family].labels, values))[1:]
-        lines[family].append(
-            f"queuesight_{family}{{{labels}}} {value + 0}\n" if labels else f"queuesight_{family} {value + 0}\n"
-        )
-    return {family: "".join(texts) for family, texts in lines.items()}
+def _line(family: str, values: tuple[str, ...], value: object, common: str) -> str:
+    labels = ",".join(filter(None, [common, _pairs(FAMILIES[family].labels, values)]))
+    return f"queuesight_{family}{{{labels}}} {value}\n" if labels else f"queuesight_{family} {value}\n"
 
 
-def _report_samples(report: Report, service: Service) -> Iterator[Sample]:
-    slots = service.network.slots
-    for address, parameter in report.parameters.items():
-        if address in slots:
-            name, quantity = slots[address][:2]
-            if quantity == "calls":
-                family = "sends" if address.startswith(f"{name}.sends.") else "calls"
-                yield family, (name, service.network.callee_of(address)), parameter.value
-            else:
-                yield _PARAMETERS[quantity], (name,), parameter.value
-            yield "parameter_relative_error", (address,), parameter.relative_error
-            yield "parameter_identifiable", (address,), parameter.identifiable
-    for subject in report.parameters | report.drift_ratios:
-        yield "drift", (subject,), subject in report.drift
-    yield from (("drift_ratio", (subject,), ratio) for subject, ratio in report.drift_ratios.items())
-    yield from (("drift_detectable_ratio", (subject,), ratio) for subject, ratio in report.drift_detectable.items())
-    yield from (("mode_probability", (mode,), probability) for mode, probability in report.modes.items())
-    for label, horizon in report.horizons.items():
-        for address, value in horizon.predicted.items():
-            name, _, quantity = address.rpartition(".")
-            if quantity in _PREDICTED:
-                yield _PREDICTED[quantity], (name, label), value
-            elif quantity in PERCENTILES:
-                yield "predicted_tail_latency_seconds", (name, quantity, label), value
-        yield from (("replicas_needed", (name, label), count) for name, count in (horizon.replicas or {}).items())
-    for kind, values in (("measured_{}latency", report.measured), ("{}latency_objective", service.objectives)):
-        for address, value in values.items():
-            name, _, quantity = address.rpartition(".")
-            if quantity == "latency":
-                yield kind.format("") + "_seconds", (name,), value
-            elif quantity in PERCENTILES:
-                yield kind.format("tail_") + "_seconds", (name, quantity), value
-    for address in report.predicted:
-        name, _, quantity = address.rpartition(".")
-        if quantity in PERCENTILES:
-            yield "tail_latency_model_only", (name, quantity), address in report.model_only
+def _labelled(_: Network, key: str, family: str) -> Series:
+    return family, (key,)
+
+
+def _bare(_: Network, family: str, __: str) -> Series:
+    return family, ()
+
+
+def _parameter(network: Network, address: str, _: str) -> Series | None:
+    if address not in network.slots:
+        return None
+    name, quantity = network.slots[address][:2]
+    if quantity != "calls":
+        return _PARAMETERS[quantity], (name,)
+    return "sends" if address.startswith(f"{name}.sends.") else "calls", (name, network.callee_of(address))
+
+
+def _predicted(_: Network, address: str, horizon: str) -> Series | None:
+    name, _dot, quantity = address.rpartition(".")
+    if quantity in PERCENTILES:
+        return "predicted_tail_latency_seconds", (name, quantity, horizon)
+    return (_PREDICTED[quantity], (name, horizon)) if quantity in _PREDICTED else None
+
+
+def _replicas(_: Network, processor: str, horizon: str) -> Series:
+    return "replicas_needed", (processor, horizon)
+
+
+def _latency(_: Network, address: str, family: str) -> Series | None:
+    """`family` has a gap for the `tail_` of a percentile."""
+    name, _dot, quantity = address.rpartition(".")
+    if quantity in PERCENTILES:
+        return family.format("tail_"), (name, quantity)
+    return (family.format(""), (name,)) if quantity == "latency" and "{}" in family else None
+
+
+def _groups(report: Report, objectives: Mapping[str, float]) -> Iterator[Group]:
+    parameters, subjects = report.parameters.values(), report.parameters | report.drift_ratios
+    yield _parameter, "", report.parameters, [p.value for p in parameters]
+    yield _labelled, "parameter_relative_error", report.parameters, [p.relative_error for p in parameters]
+    yield _labelled, "parameter_identifiable", report.parameters, [int(p.identifiable) for p in parameters]
+    yield _labelled, "drift", subjects, [int(subject in report.drift) for subject in subjects]
     ratios = {
         "mpard_ratio": report.mpard,
         "headroom_ratio": report.headroom,
         "headroom_low_ratio": report.headroom_low,
         "headroom_high_ratio": report.headroom_high,
         "highest_load_ratio": report.highest_load,
+        "model_trusted": int(report.trusted),
+        "last_window_timestamp_seconds": report.time,
     }
-    yield from ((family, (), ratio) for family, ratio in ratios.items() if ratio is not None)
-    yield "model_trusted", (), report.trusted
-    if report.bottleneck:
-        yield "bottleneck", (report.bottleneck,), 1
-    yield from (("version_info", (name, v), 1) for name, versions in report.versions.items() for v in versions)
-    yield from (("release_timestamp_seconds", (name, r.version), r.time) for name, r in report.releases.items())
-    yield "last_window_timestamp_seconds", (), report.time
+    mappings: list[tuple[Naming, str, Mapping[str, float]]] = [
+        (_labelled, "drift_ratio", report.drift_ratios),
+        (_labelled, "drift_detectable_ratio", report.drift_detectable),
+        (_labelled, "mode_probability", report.modes),
+        (_labelled, "bottleneck", {report.bottleneck: 1} if report.bottleneck else {}),
+        (_latency, "measured_{}latency_seconds", report.measured),
+        (_latency, "{}latency_objective_seconds", objectives),
+        (_bare, "", {family: ratio for family, ratio in ratios.items() if ratio is not None}),
+    ]
+    for label, horizon in report.horizons.items():
+        mappings += [(_predicted, label, horizon.predicted), (_replicas, label, horizon.replicas or {})]
+    yield from ((naming, shared, values, list(values.values())) for naming, shared, values in mappings)
+    yield _latency, "tail_latency_model_only", report.predicted, [int(a in report.model_only) for a in report.predicted]
 
 
-def _status_samples(member: Member, stale: bool) -> Iterator[Sample]:
-    yield "stale", (), stale
-    yield "warming_up", (), member.report is None or member.report.warming_up
+def _status_groups(member: Member, stale: bool) -> Iterator[Group]:
+    yield _bare, "", ("stale", "warming_up"), [int(stale), int(member.report is None or member.report.warming_up)]
+    for kind, counts in member.counts.items():
+        shown = {cause: n for cause, n in counts.items() if n or cause == "tracked" or kind == "recalibrations"}
+        yield _labelled, f"{kind}_total", shown, list(shown.values())
+
+
+def _release_samples(member: Member) -> Iterator[Sample]:
+    if report := member.report:
+        yield from (("version_info", (name, v), 1) for name, versions in report.versions.items() for v in versions)
+        yield from (("release_timestamp_seconds", (name, r.version), r.time) for name, r in report.releases.items())
     for name, (_, version, baseline, comparison) in member.canaries.items():
         yield "canary_verdict", (name, version, baseline, comparison.verdict), 1
         if cost := comparison.cost:
             for family, ratio in (("cost", cost.ratio), ("cost_low", cost.low), ("cost_high", cost.high)):
                 yield f"canary_{family}_ratio", (name, version, baseline), ratio
-    for kind, counts in member.counts.items():
-        for cause, count in counts.items():
-            if count or cause == "tracked" or kind == "recalibrations":
-                yield f"{kind}_total", (cause,), count
+
+
+@lru_cache(8192)
+def _template(
+    network: Network, layout: tuple[tuple[Naming, str, tuple[str, ...]], ...], stale: bool
+) -> tuple[list[str], str, list[int]]:
+    """The families; their lines as one template, parted by \\1; and which values fill it."""
+    lines: dict[str, list[tuple[str, int]]] = defaultdict(list)
+    every = (naming(network, key, shared) for naming, shared, keys in layout for key in keys)
+    for number, series in enumerate(every):
+        if series and not (stale and FAMILIES[series[0]].perishable):
+            lines[series[0]].append((_line(*series, "", _COMMON).replace("%", "%%")[:-1] + "%s\n", number))
+    template = "\1".join("".join(line for line, _ in own) for own in lines.values())
+    return list(lines), template, [number for own in lines.values() for _, number in own]
 
 
 class Exposition:
@@ -194,58 +152,59 @@ class Exposition:
         self.engine = engine
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)
-        self._rendered: WeakKeyDictionary[Member, tuple[Report, dict[str, str]]] = WeakKeyDictionary()
 
-    def render(self) -> bytes:
-        """Runs off the event loop, so it copies whatever the loop may change."""
-        engine, texts = self.engine, defaultdict(list)
-        members = list(engine.members.values())
-        for member in members:
-            stale = engine.is_stale(member)
-            for family, text in self._member_lines(member, stale).items():
-                if not (stale and FAMILIES[family].perishable):
+    def render(self) -> list[bytes]:
+        """In pieces, since joining them would stop every other thread. It copies whatever the event loop may change."""
+        members, pieces = list(self.engine.members.values()), defaultdict[str, list[bytes]](list)
+        for first in range(0, len(members), PIECE):
+            texts = defaultdict[str, list[str]](list)
+            for member in members[first : first + PIECE]:
+                for family, text in self._member_lines(member):
                     texts[family].append(text)
-        for service, faults in list(engine.health.faults.items()):
-            failing = (("signal_error", (signal, cause), 1) for signal, (cause, _) in faults.items())
-            texts["signal_error"] += _lines(failing, _pairs(("service",), (service,))).values()
-        for service, findings in list(engine.health.findings.items()):
-            found = (("data_finding", (f.signal, f.cause, f.severity), 1) for f in findings)
-            texts["data_finding"] += _lines(found, _pairs(("service",), (service,))).values()
-        for service, count in list(engine.refused.items()):
-            texts["members_refused_total"] += _lines(
-                iter([("members_refused_total", (), count)]), _pairs(("service",), (service,))
-            ).values()
-        for family, text in _lines(self._daemon_samples(members), "").items():
-            texts[family].append(text)
-
-        parts = []
+            for family, own in texts.items():
+                pieces[family].append("".join(own).encode())
+        for service, (family, values, value) in self._other_samples(members):
+            pieces[family].append(_line(family, values, value + 0, service and _pairs(["service"], [service])).encode())
+        ordered = []
         for name, (_, description, _) in FAMILIES.items():
-            if texts[name]:
+            if pieces[name]:
                 kind = "counter" if name.endswith("_total") else "gauge"
-                parts += [f"# HELP queuesight_{name} {description}\n# TYPE queuesight_{name} {kind}\n", *texts[name]]
-        return "".join(parts).encode() + generate_latest(self._process)
+                head = f"# HELP queuesight_{name} {description}\n# TYPE queuesight_{name} {kind}\n"
+                ordered += [head.encode(), *pieces[name]]
+        return [*ordered, generate_latest(self._process)]
 
-    def _member_lines(self, member: Member, stale: bool) -> dict[str, str]:
-        service, report = member.monitor.service, member.report
+    def _member_lines(self, member: Member) -> Iterator[tuple[str, str]]:
+        service, report, stale = member.monitor.service, member.report, self.engine.is_stale(member)
         labels = {"service": member.name}
         labels |= {
             name: value for name, value in zip(service.each, member.labels, strict=False) if name not in _OWN_LABELS
         }
-        common = _pairs(tuple(labels), tuple(labels.values()))
-        status = _lines(_status_samples(member, stale), common)
-        if report is None:
-            return status
-        rendered = self._rendered.get(member)
-        if rendered is None or rendered[0] is not report:
-            rendered = self._rendered[member] = report, _lines(_report_samples(report, service), common)
-        return rendered[1] | status
+        common = _pairs(labels, labels.values())
+        groups = [*_status_groups(member, stale), *(_groups(report, service.objectives) if report else ())]
+        layout = tuple((naming, shared, tuple(keys)) for naming, shared, keys, _ in groups)
+        families, template, numbers = _template(service.network, layout, stale)
+        values = [value for *_, own in groups for value in own]
+        text = (template % tuple(map(values.__getitem__, numbers))).replace(_COMMON, common)
+        yield from zip(families, text.split("\1"), strict=True)
+        for family, own, value in _release_samples(member):
+            if not (stale and FAMILIES[family].perishable):
+                yield family, _line(family, own, value, common)
 
-    def _daemon_samples(self, members: list[Member]) -> Iterator[Sample]:
-        engine = self.engine
-        yield from (("source_up", (name,), since is not None) for name, since in list(engine.health.up_since.items()))
-        yield from (("source_errors_total", labels, count) for labels, count in list(engine.health.errors.items()))
-        yield "state_healthy", (), engine.store.healthy
-        yield "config_last_reload_successful", (), engine.reloaded
-        yield "members", (), len(members)
-        yield "queued_windows", (), sum(len(member.inbox) for member in members)
-        yield "build_info", (__version__,), 1
+    def _other_samples(self, members: list[Member]) -> Iterator[tuple[str, Sample]]:
+        """Each with its service, if it has one."""
+        engine, health = self.engine, self.engine.health
+        for service, faults in list(health.faults.items()):
+            yield from ((service, ("signal_error", (signal, cause), 1)) for signal, (cause, _) in faults.items())
+        for service, findings in list(health.findings.items()):
+            yield from ((service, ("data_finding", (f.signal, f.cause, f.severity), 1)) for f in findings)
+        yield from ((service, ("members_refused_total", (), count)) for service, count in list(engine.refused.items()))
+        own: list[Sample] = [
+            *(("source_up", (name,), since is not None) for name, since in list(health.up_since.items())),
+            *(("source_errors_total", labels, count) for labels, count in list(health.errors.items())),
+            ("state_healthy", (), engine.store.healthy),
+            ("config_last_reload_successful", (), engine.reloaded),
+            ("members", (), len(members)),
+            ("queued_windows", (), sum(len(member.inbox) for member in members)),
+            ("build_info", (__version__,), 1),
+        ]
+        yield from (("", sample) for sample in own)

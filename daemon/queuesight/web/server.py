@@ -4,7 +4,7 @@ import asyncio
 import hmac
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from datetime import UTC, tzinfo
 from importlib.resources import files
 from typing import Any
@@ -85,9 +85,15 @@ class Routes:
             web.get("/static/{file}", self.static),
         ]
 
-    async def metrics(self, _: web.Request) -> web.Response:
-        body = await asyncio.get_running_loop().run_in_executor(self._scrapes, self._exposition.render)
-        return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE})
+    async def metrics(self, request: web.Request) -> web.StreamResponse:
+        pieces = await asyncio.get_running_loop().run_in_executor(self._scrapes, self._exposition.render)
+        response = web.StreamResponse(headers={"Content-Type": CONTENT_TYPE} | _HEADERS)
+        response.content_length = sum(map(len, pieces))
+        with suppress(ConnectionError):
+            await response.prepare(request)
+            for piece in pieces if request.method != "HEAD" else ():
+                await response.write(piece)
+        return response
 
     async def healthy(self, _: web.Request) -> web.Response:
         return web.Response(text="healthy\n")
@@ -108,8 +114,8 @@ class Routes:
         return await self._solving(views.service, self.engine, self._member(request), _zone(request))
 
     async def history(self, request: web.Request) -> web.Response:
-        points = await asyncio.to_thread(self.engine.store.history, self._member(request).name)
-        return web.Response(body=b'{"history":[' + b",".join(points) + b"]}", content_type="application/json")
+        engine, member = self.engine, self._member(request)
+        return await asyncio.to_thread(lambda: _json({"history": member.history(engine.store, engine.config.history)}))
 
     async def events(self, request: web.Request) -> web.Response:
         return _json(await asyncio.to_thread(views.events, self.engine, self._member(request)))
@@ -132,7 +138,10 @@ class Routes:
     async def accept(self, request: web.Request) -> web.Response:
         self._authorize(request)
         events = await asyncio.to_thread(
-            self._member(request).accept, request.query.getall("parameter", []), self.engine.store
+            self._member(request).accept,
+            request.query.getall("parameter", []),
+            self.engine.store,
+            self.engine.config.history,
         )
         return _json({"accepted": [event.subject for event in events]})
 

@@ -41,7 +41,11 @@ def headroom(
     if known is None or room.factor is None:
         return room
     flow = present.measurements[network.spans["throughput"]]
-    return Headroom(room.factor, room.bottleneck, *headroom_interval(network, values, flow, room.factor, limits, known))
+    full_cpu = (
+        not network.closed_classes and not len(limits.bounds) and not (room.bottleneck or "").endswith(".threads")
+    )
+    interval = headroom_interval(network, values, flow, room.factor, limits, known, full_cpu)
+    return Headroom(room.factor, room.bottleneck, *interval)
 
 
 def _search(network: Network, values: Floats, present: Solution, limits: Limits) -> Headroom:

@@ -33,16 +33,20 @@ class Uncertainty(NamedTuple):
 
 
 def headroom_interval(
-    network: Network, values: Floats, flow: Floats, factor: float, limits: Limits, known: Uncertainty
+    network: Network, values: Floats, flow: Floats, factor: float, limits: Limits, known: Uncertainty, full_cpu: bool
 ) -> tuple[float, float]:
     """For 95%, by the delta method: at the limit b(θ, f) = 0, so d log f / dθ = −(∂b / ∂θ) / (∂b / ∂ log f).
 
-    `flow` is the throughput of each entry under `values`.
+    `flow` is the throughput of each entry under `values`. `full_cpu`: the limit is a processor that open load fills.
     """
     if factor == 0:
         return 0.0, 0.0
     spread = np.sqrt(known.covariance.diagonal()) + 1e-12
     at_limit = network.with_load(known.expected, factor)
+    if full_cpu:  # utilisation is linear in load, and far quicker to solve without pools and below the limit
+        at_limit = network.with_load(known.expected, 0.8 * factor)
+        at_limit[network.spans["threads"]] = np.inf
+        limits = limits._replace(places=limits.places[:0], percentiles=(), bounds=limits.bounds[:0])
     rows = np.tile(at_limit, (len(spread) + 3, 1))
     rows[np.arange(len(spread)), known.places] += STEP * spread
     rows[-3] += STEP * known.departure

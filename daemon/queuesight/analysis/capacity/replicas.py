@@ -8,6 +8,7 @@ import numpy as np
 
 from queuesight.analysis.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Flags, Floats
+from queuesight.common.frozen import replace
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
 from queuesight.solver.means import Solution
@@ -15,8 +16,9 @@ from queuesight.solver.solution import effort_of, solve
 
 MAX_ROUNDS = 40
 SPARE = 1.15  # a replica is given up only if this much more load would still fit
-SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
 PATIENCE = 5  # and would have for this many windows
+SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
+NEAR, TRIED = 1.15, 1.25  # factors of load: a plan is trusted within the first, once it has held within the second
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,9 @@ class ReplicaPlan:
 
     replicas: tuple[int, ...]
     too_many_for: int = 0  # windows
+    planned_at: float = 0.0  # the load that it is for
+    tried_at: float = 0.0  # the load around which it was last tried,
+    firm: bool = False  # and found to stay the same
 
 
 def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
@@ -98,6 +103,30 @@ def plan_replicas(
     if lowered == raised:
         return ReplicaPlan(raised)
     return ReplicaPlan(lowered) if plan.too_many_for + 1 >= PATIENCE else ReplicaPlan(raised, plan.too_many_for + 1)
+
+
+def holds_at(plan: ReplicaPlan, load: float) -> bool:
+    """Where a replica may soon be needed, that must show at once."""
+    return (
+        plan.tried_at / NEAR < load < plan.tried_at * NEAR if plan.firm else abs(load - plan.planned_at) < 0.02 * load
+    )
+
+
+def keep_planning(network: Network, present: Solution, limits: Limits, plan: ReplicaPlan | None) -> ReplicaPlan | None:
+    """`plan_replicas`, unless the plan is known to hold for any load this near."""
+    load = float(network.total_load(present.values))
+    if plan and plan.tried_at / NEAR < load < plan.tried_at * NEAR:
+        planned = plan if plan.firm else plan_replicas(network, present.values, present, limits, plan)
+        return planned and replace(planned, tried_at=plan.tried_at, planned_at=load)
+    if plan and not plan.too_many_for:
+        factors = (TRIED, 1 / TRIED) if max(plan.replicas) > 1 else (TRIED,)
+        unchanged, loads = ReplicaPlan(plan.replicas), (network.with_load(present.values, factor) for factor in factors)
+        if all(
+            plan_replicas(network, values, solve(network, values), limits, unchanged) == unchanged for values in loads
+        ):
+            return ReplicaPlan(plan.replicas, tried_at=load, firm=True)
+    planned = plan_replicas(network, present.values, present, limits, plan)
+    return planned and replace(planned, tried_at=load * (plan is not None), planned_at=load)
 
 
 def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:

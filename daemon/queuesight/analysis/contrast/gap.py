@@ -70,8 +70,7 @@ def measure_gap(
     before, after = (_residuals(network, table, values, signals, seconds) for table in sides[:2])
     white = select(Noise(), signals)
     for side in (before, after):
-        for i in range(len(side.rows) - 1):
-            white = learn_white(white, side.residuals[i : i + 2], side.units[i : i + 2])
+        white = learn_white(white, side.residuals, side.units)
 
     nothing = np.zeros((len(signals), len(signals)))
     level = Evidence(sides.before.times, before.residuals, before.units, white_covariance(white), nothing).mean(0)
@@ -160,7 +159,7 @@ def _stretches(table: Table) -> float:
 def _fit_error(normal: Normal, before: Baseline, after: Baseline) -> Floats:
     """What the fit left open cancels where the load and the mix are alike, and shows where they aren't."""
     fit, places = normal.fit, before.network.places(normal.fit.parameters)
-    causes = [before.index(address) or 0 for address in fit.parameters]
+    causes = [before.cause_named(address) or 0 for address in fit.parameters]
     one, other = (
         side.signatures[causes].T * side.values[places] / fit.estimate.mean / side.directions[causes, places]
         for side in (before, after)
@@ -173,11 +172,7 @@ def _unforeseen(before: Baseline, after: Baseline, loads: Floats, *, follows_loa
     unlearned = ASSUMED_ELASTICITY if side_by_side else ELASTICITY
     elasticity = LEARNED_ELASTICITY if follows_load and not side_by_side else unlearned
     sizes = np.hypot(WANDER_SIDE_BY_SIDE if side_by_side else WANDER, elasticity * loads)
-    costs = np.zeros((len(loads), len(after.signals)))
-    for cause, signature in zip(after.causes, after.signatures, strict=True):
-        if cause.quantity == "demand":
-            costs[cause.processor] += sizes[cause.processor] * signature
-    queued = np.array([signal.endswith((".latency", ".busy_threads")) for signal in after.signals], np.bool_)
+    costs, queued = sizes[:, None] * (after.incidence.demands @ after.signatures), after.incidence.queued
     queueing = QUEUEING * queued * (after.slope - before.slope)
     own = OWN**2 + (OWN_BY_LOAD * (not side_by_side) * np.abs(loads).max()) ** 2
     return np.asarray(costs.T @ costs + np.outer(queueing, queueing) + own * np.eye(len(queued)))

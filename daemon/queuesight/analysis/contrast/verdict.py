@@ -122,7 +122,7 @@ def _blunted(baseline: Baseline, evidence: Evidence, sized: Sized) -> Evidence:
     """One stretch of load doesn't show how requests queue, so what more CPU does to latency is only roughly known."""
     if baseline.causes[sized.cause].quantity == "delay":
         return evidence
-    queued = np.array([signal.endswith((".latency", ".busy_threads")) for signal in baseline.signals], np.bool_)
+    queued = baseline.incidence.queued > 0
     own = OWN_EFFECT * queued * sized.effect
     shared = QUEUEING_EFFECT * queued * np.maximum(baseline.slope, 0.1) * np.abs(sized.effect[~queued]).max(initial=0.0)
     return evidence._replace(lasting=evidence.lasting + np.outer(own, own) + np.outer(shared, shared))

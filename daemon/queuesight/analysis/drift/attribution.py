@@ -12,6 +12,8 @@ import numpy as np
 from queuesight.analysis.drift.causes import Baseline
 from queuesight.analysis.drift.evidence import SPANS, TAILS, Evidence, Mean
 from queuesight.common.arrays import Floats
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import cholesky, times, whitener
 
 CERTAIN = 4.0  # standard deviations
 WORTH_A_LOOK = 3.3  # in one of the fixed spans; the windows since its onset may show it better
@@ -46,24 +48,35 @@ class Finding(NamedTuple):
 
 def scores(baseline: Baseline, mean: Mean) -> Floats:
     """By cause, in standard deviations."""
-    signatures = baseline.signatures[:, mean.signals]
-    weighted = np.linalg.solve(mean.covariance, signatures.T).T
-    return np.asarray(weighted @ mean.residual / np.sqrt((weighted * signatures).sum(axis=1) + 1e-12))
+    return _scores(baseline.signatures.take(mean.signals, axis=1), mean.residual, mean.covariance)
 
 
-def search(baseline: Baseline, evidence: Evidence, tolerance: float) -> Finding | None:
-    """The most certain change, if any is certain and could matter."""
-    count, certainty, found = len(evidence.times), WORTH_A_LOOK, None
+@kernel
+def _scores(signatures: Floats, residual: Floats, covariance: Floats) -> Floats:
+    white = whitener(cholesky(covariance))
+    whitened = signatures @ white.T
+    found = times(whitened, times(white, residual))
+    for c in range(len(found)):
+        length = 1e-12
+        for part in whitened[c]:
+            length += part**2
+        found[c] /= math.sqrt(length)
+    return found
+
+
+def search(baseline: Baseline, evidence: Evidence, tolerance: float) -> tuple[Finding | None, float]:
+    """The most certain change, if any is certain and could matter; and in any case how certain."""
+    count, certainty, found = len(evidence.times), 0.0, None
     for first in sorted({max(count - span, 0) for span in SPANS}, reverse=True):
         mean = evidence.mean(first)
-        if np.abs(mean.residual).max(initial=0.0) > tolerance / 5:
+        if max(map(abs, mean.residual.tolist()), default=0.0) > tolerance / 5:
             best = float(np.abs(scores(baseline, mean)).max())
             certainty, found = (best, mean) if best > certainty else (certainty, found)
-    if found is None:
-        return None
+    if found is None or certainty <= WORTH_A_LOOK:
+        return None, certainty
     first = _onset(evidence, rank(baseline, found)[0].effect)
     finding = attribute(baseline, evidence, first)
-    return finding if max(certainty, finding.certainty) > CERTAIN else None
+    return finding if max(certainty, finding.certainty) > CERTAIN else None, certainty
 
 
 def attribute(baseline: Baseline, evidence: Evidence, first: int) -> Finding:

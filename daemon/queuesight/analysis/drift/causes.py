@@ -1,7 +1,6 @@
 """What could have changed, and what each change would do to the signals: its *signature*."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from queuesight.analysis.normal.scatter import noise_unit
 from queuesight.analysis.normal.table import Table
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import RANGES, Network
-from queuesight.solver.sensitivity import STEP, sampling_variance
+from queuesight.solver.sensitivity import STEP, changes_along, sampling_variance, step_of_load
 from queuesight.solver.solution import at_own_load, solve
 
 MAX_CAUSES = 200  # past this, untracked parameters are not considered
@@ -46,6 +45,32 @@ def causes_of(network: Network, tracked: tuple[str, ...], signals: tuple[str, ..
     return tuple(causes)
 
 
+class Incidence(NamedTuple):
+    """Causes and signals as matrices of ones and zeros."""
+
+    numbers: dict[str, int]  # of the causes
+    members: Floats  # by cause and value
+    demands: Floats  # by processor and cause
+    thinks: list[int]
+    queued: Floats  # by signal: does it hold queueing?
+
+
+@lru_cache(256)
+def incidence_of(network: Network, tracked: tuple[str, ...], signals: tuple[str, ...]) -> Incidence:
+    causes = causes_of(network, tracked, signals)
+    members, demands = np.zeros((len(causes), len(network.values))), np.zeros((len(network.processors), len(causes)))
+    for c, cause in enumerate(causes):
+        members[c, network.places(cause.members)] = 1
+        demands[cause.processor, c] = cause.quantity == "demand"
+    return Incidence(
+        {cause.name: c for c, cause in enumerate(causes)},
+        members,
+        demands,
+        [c for c, cause in enumerate(causes) if cause.quantity == "think"],
+        np.array([network.slots[signal].quantity in ("latency", "busy_threads") for signal in signals], float),
+    )
+
+
 def apply(network: Network, values: Floats, change: Mapping[str, float]) -> Floats:
     values = values.copy()
     for address, amount in change.items():
@@ -55,12 +80,12 @@ def apply(network: Network, values: Floats, change: Mapping[str, float]) -> Floa
     return values
 
 
-@dataclass(frozen=True)
-class Baseline:
+class Baseline(NamedTuple):
     """The normal model under one window's load. A cause of *size* s adds s of its `directions` to the values."""
 
     network: Network
     causes: tuple[Cause, ...]
+    incidence: Incidence
     signals: tuple[str, ...]
     places: Ints  # of those
     values: Floats
@@ -71,8 +96,8 @@ class Baseline:
     slope: Floats  # by signal: d log signal / d log load
     units: Floats  # by signal: of white noise; infinite where there are too few requests
 
-    def index(self, name: str) -> int | None:
-        return next((c for c, cause in enumerate(self.causes) if cause.name == name), None)
+    def cause_named(self, name: str) -> int | None:
+        return self.incidence.numbers.get(name)
 
     def effects(self, causes: Sequence[int], sizes: Floats) -> Floats:
         """By cause, size and signal: the change in its logarithm."""
@@ -113,18 +138,19 @@ def baseline_at(network: Network, normal: Normal, tracked: tuple[str, ...], inpu
     fitted = network.places(normal.fit.parameters)
     units[fitted] = np.maximum(units[fitted], SMALL * normal.fit.spread)
     units[network.spans["delay"]] = here.latency
+    units[: network.spans["threads"].stop] = 0  # sizes, which may be infinite
     units[network.spans["background"]] = normal.peak_cores
-    directions = np.zeros((len(causes), len(values)))
-    for c, cause in enumerate(causes):
-        members = network.places(cause.members)
-        directions[c, members] = units[members]
+    incidence = incidence_of(network, tracked, signals)
+    directions = incidence.members * units
 
-    nudged = solve(network, np.vstack([values + STEP * directions, network.with_load(values, 1 + STEP)])).measurements
-    slopes = np.log((nudged + 1e-30) / means)[:, places] / STEP
-    sampling = np.sqrt(sampling_variance(network, values, means, nudged[-1], seconds)[places])
+    steps = np.concatenate([STEP * directions, step_of_load(network, values)[None]])
+    slopes = changes_along(network, values, steps)[1] / STEP
+    sampling = np.sqrt(sampling_variance(network, values, means, slopes[-1], seconds)[places])
+    slopes = slopes.take(places, axis=1)
     return Baseline(
         network,
         causes,
+        incidence,
         signals,
         places,
         values,

@@ -1,7 +1,8 @@
 """The latest windows, as residuals from the normal, and how large those could be by chance."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from queuesight.analysis.normal.scatter import learn_white, noise_unit, white_co
 from queuesight.analysis.normal.table import Table
 from queuesight.common import robust
 from queuesight.common.arrays import Flags, Floats, Ints, Stored
+from queuesight.common.compiled import kernel
+from queuesight.common.frozen import replace
 from queuesight.model.network import MEASUREMENTS, Network
 from queuesight.solver.sensitivity import expect
 from queuesight.tracking.noise import Noise
@@ -61,13 +64,8 @@ class Evidence(NamedTuple):
 
     def mean(self, first: int) -> Mean:
         """From this window on."""
-        deviation = np.sqrt(self.white.diagonal())
-        residual, error = robust.mean(self.residuals[first:], self.units[first:] * deviation)
-        counts = np.isfinite(self.residuals[first:]).sum(axis=0)
-        signals = np.flatnonzero(counts)
-        scale = (error / deviation)[signals] * np.sqrt(1 + TAILS / counts[signals])
-        grid = np.ix_(signals, signals)
-        return Mean(signals, residual[signals], self.white[grid] * np.outer(scale, scale) + self.lasting[grid])
+        residuals, units = np.ascontiguousarray(self.residuals[first:]), np.ascontiguousarray(self.units[first:])
+        return Mean(*_mean(residuals, units, self.white, self.lasting))
 
     def course(self, effect: Floats) -> tuple[Floats, Floats]:
         """By window, how much of an `effect` on the signals it shows, and the precision of that."""
@@ -81,22 +79,44 @@ class Evidence(NamedTuple):
         return self._replace(residuals=self.residuals - np.outer(course, effect), lasting=lasting)
 
 
+@kernel
+def _mean(residuals: Floats, units: Floats, white: Floats, lasting: Floats) -> tuple[Ints, Floats, Floats]:
+    deviations, counts = units.copy(), np.zeros(len(white))
+    for row in range(len(units)):
+        for s in range(len(white)):
+            deviations[row, s] *= math.sqrt(white[s, s])
+            counts[s] += math.isfinite(residuals[row, s])
+    means, errors = robust.compiled_mean(residuals, deviations)
+    signals = np.array([s for s in range(len(white)) if counts[s]], np.int64)
+    mean, scale, covariance = np.empty(len(signals)), np.empty(len(signals)), np.empty((len(signals), len(signals)))
+    for i, s in enumerate(signals):
+        mean[i], scale[i] = means[s], errors[s] * math.sqrt((1 + TAILS / counts[s]) / white[s, s])
+    for i, s in enumerate(signals):
+        for j, other in enumerate(signals):
+            covariance[i, j] = white[s, other] * scale[i] * scale[j] + lasting[s, other]
+    return signals, mean, covariance
+
+
 def add(
-    recent: Recent, white: Noise, normal: Normal, baseline: Baseline, time: float, row: Mapping[str, float]
+    recent: Recent, white: Noise, baseline: Baseline, discrepancy: Floats, time: float, row: Mapping[str, float]
 ) -> tuple[Recent, Noise]:
     """Take in a window, and learn the white noise from it."""
-    discrepancy = normal.scatter.discrepancy(baseline.network, baseline.values[None])[0][0]
     measured = np.array([row.get(signal, np.nan) for signal in baseline.signals])
     residual = np.log(measured / baseline.measurements[baseline.places]) - discrepancy
-    residual[~np.isfinite(baseline.units)] = np.nan
-    size = len(recent), len(residual)
-    recent = Recent(
-        recent.table.append(time, row),
-        np.vstack([recent.residuals.reshape(size), residual]),
-        np.vstack([recent.units.reshape(size), baseline.units]),
-        (*recent.abnormal, False),
+    residual[np.isinf(baseline.units)] = np.nan
+    return extend(recent, white, Recent(Table().append(time, row), residual[None], baseline.units[None], (False,)))
+
+
+def extend(recent: Recent, white: Noise, later: Recent) -> tuple[Recent, Noise]:
+    size = len(recent), later.residuals.shape[1]
+    joined = Recent(
+        recent.table.join(later.table),
+        np.concatenate([recent.residuals.reshape(size), later.residuals]),
+        np.concatenate([recent.units.reshape(size), later.units]),
+        recent.abnormal + later.abnormal,
     )
-    return recent, learn_white(white, recent.residuals[-2:], recent.units[-2:]) if len(recent) > 1 else white
+    first = max(len(recent) - 1, 0)
+    return joined, learn_white(white, joined.residuals[first:], joined.units[first:])
 
 
 def restate(recent: Recent, network: Network, normal: Normal, inputs: Floats, seconds: float) -> Recent:
@@ -110,27 +130,27 @@ def restate(recent: Recent, network: Network, normal: Normal, inputs: Floats, se
     return Recent(table, residuals, noise_unit(network, signals, expected.deviation), recent.abnormal)
 
 
-def weigh(recent: Recent, white: Noise, normal: Normal, baseline: Baseline, tolerance: float) -> Evidence:
-    network, fit, causes = baseline.network, normal.fit, baseline.causes
-    lasting = normal.scatter.wander + np.diag(normal.scatter.discrepancy(network, baseline.values[None])[1][0])
+def weigh(
+    recent: Recent, white: Noise, normal: Normal, baseline: Baseline, unknown: Floats, tolerance: float
+) -> Evidence:
+    """`unknown` is the variance of each signal's discrepancy under this load."""
+    fit, incidence, signatures = normal.fit, baseline.incidence, baseline.signatures
 
     # What the fit left open, such as the split of a tier's CPU, shows once the mix changes.
-    index = {cause.name: c for c, cause in enumerate(causes)}
-    fitted, places = [index[address] for address in fit.parameters], network.places(fit.parameters)
+    fitted, places = (
+        np.array([incidence.numbers[a] for a in fit.parameters], int),
+        baseline.network.places(fit.parameters),
+    )
     per_unit = baseline.values[places] / fit.estimate.mean / baseline.directions[fitted, places]
-    jacobian = baseline.signatures[fitted].T * per_unit
-    lasting += jacobian @ fit.estimate.covariance @ jacobian.T
+    jacobian = signatures.take(fitted, axis=0).T * per_unit
 
     wander = COST_WANDER * tolerance * (1 + SETTLED_WINDOWS / (SETTLED_WINDOWS + 10 * normal.windows)) / 2
-    costs = np.zeros((len(network.processors), len(baseline.signals)))
-    for cause, signature in zip(causes, baseline.signatures, strict=True):
-        if cause.quantity == "demand":
-            costs[cause.processor] += wander * signature
-        elif cause.quantity == "think":
-            lasting += THINK_WANDER**2 * np.outer(signature, signature)
-    queued = np.array([network.slots[s].quantity in ("latency", "busy_threads") for s in baseline.signals], np.bool_)
-    queueing = baseline.slope * queued * (QUEUE_ERROR if len(fit.habits) else UNLEARNED_QUEUE_ERROR)
-    lasting += costs.T @ costs + np.outer(queueing, queueing)
+    queueing = baseline.slope * incidence.queued * (QUEUE_ERROR if len(fit.habits) else UNLEARNED_QUEUE_ERROR)
+    thinking = [THINK_WANDER * signatures[c : c + 1] for c in incidence.thinks]
+    shared = np.concatenate([wander * (incidence.demands @ signatures), queueing[None], *thinking])
+
+    lasting = normal.scatter.wander + jacobian @ fit.estimate.covariance @ jacobian.T + shared.T @ shared
+    lasting.flat[:: len(lasting) + 1] += unknown
     return Evidence(recent.table.times, recent.residuals, recent.units, white_covariance(white), lasting)
 
 
@@ -157,6 +177,7 @@ def summarize(block: Recent, network: Network, white: Noise) -> dict[str, float]
     }
     residual, error = robust.mean(block.residuals, block.units * np.sqrt(white_covariance(white).diagonal()))
     expected = np.exp(table.logs(white.signals) - block.residuals)
+    totals, counts = np.nansum(expected, axis=0), np.isfinite(expected).sum(axis=0)
     for i in np.flatnonzero(np.isfinite(error)):
-        row[white.signals[i]] = float(np.nanmean(expected[:, i]) * np.exp(residual[i]))
+        row[white.signals[i]] = float(totals[i] / counts[i] * np.exp(residual[i]))
     return row

@@ -118,6 +118,11 @@ def spot_restarts(scene: Scene) -> dict[str, float]:
     evidence, network, restarts = scene.evidence, scene.baseline.network, {}
     if len(evidence.times) < 4:
         return {}
+    if (
+        not np.count_nonzero(evidence.residuals[-2] - evidence.residuals[-4] > math.log(BURST))
+        and np.isfinite(evidence.residuals[-4]).all()
+    ):
+        return {}
     before = np.fmax(robust.median(evidence.residuals[:-2]), evidence.residuals[-4])  # a burst may span two windows
     burst, after = np.nan_to_num(evidence.residuals[-2:] - before)
     least = np.maximum(BURST_CERTAINTY * evidence.units[-2] * np.sqrt(evidence.white.diagonal()), math.log(BURST))

@@ -1,6 +1,6 @@
 """Raise, follow and clear the alerts."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from queuesight.analysis.drift.levels import Level, level_of, moved_signals
 from queuesight.analysis.drift.patience import Episode, Past, Scene, Wait, kind_of
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
+from queuesight.common.frozen import replace
 
 MAX_NEW = 4  # causes looked for in one window
 EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of it, and is no second cause
@@ -55,12 +56,15 @@ class Watch:
     suspects: dict[str, Suspect] = field(default_factory=dict)  # by kind
     past: Past = field(default_factory=Past)
     judged: float | None = None  # the time of the last window that could be
+    certainty: float = 0.0  # of the likeliest change then, in standard deviations
 
 
 def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:
     """Measure each alert again, and clear or rename it. The scene that comes back has what they don't explain."""
     baseline, alerts, events = scene.baseline, dict[str, Alert](), []
     past = Past(watch.past.episodes, watch.past.restarts | patience.spot_restarts(scene))
+    if not watch.alerts:
+        return Watch(watch.recent, {}, watch.suspects, past, scene.time), scene, []
     # After the clock has stepped back, an alert may seem to begin in the future.
     watch = replace(watch, alerts={s: replace(a, since=min(a.since, scene.time)) for s, a in watch.alerts.items()})
     explained = {subject: _explained(scene, alert) for subject, alert in watch.alerts.items()}
@@ -96,8 +100,10 @@ def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
     """Explain the residuals one cause at a time, and raise those that have lasted."""
     baseline, settings, times = scene.baseline, scene.settings, scene.evidence.times
     recent, alerts, suspects, events = watch.recent, dict(watch.alerts), dict[str, Suspect](), []
+    highest = 0.0
     for _ in range(MAX_NEW):
-        finding = attribution.search(baseline, scene.evidence, settings.tolerance)
+        finding, certainty = attribution.search(baseline, scene.evidence, settings.tolerance)
+        highest = max(highest, certainty)
         if finding is None:
             break
         covered, kind = times >= times[finding.first], kind_of(baseline, finding.subject, finding.sized.cause)
@@ -117,7 +123,7 @@ def find_changes(watch: Watch, scene: Scene) -> tuple[Watch, list[Event]]:
                 suspects[kind] = suspect
         explained = np.where(steady, covered, course)
         scene = scene._replace(evidence=scene.evidence.without(finding.sized.effect, explained, EXPLAINED_TO))
-    watch, passed = _let_go(replace(watch, recent=recent, alerts=alerts), scene, suspects)
+    watch, passed = _let_go(replace(watch, recent=recent, alerts=alerts, certainty=highest), scene, suspects)
     return watch, events + passed
 
 
@@ -174,7 +180,7 @@ def _measure_again(scene: Scene, subject: str, alert: Alert, effect: Floats, cov
     course, precision = np.clip(course, -1, 3), np.minimum(precision, 100.0)
     while (step := _last_step(course, precision, min(scene.settings.windows, SPANS[-2]))) is not None:
         first, course, precision = first + step, course[step:], precision[step:]
-    cause = scene.baseline.index(alert.cause)
+    cause = scene.baseline.cause_named(alert.cause)
     assert cause is not None
     return attribution.measure(scene.baseline, scene.evidence, first, subject, cause)
 
@@ -269,4 +275,4 @@ def _processor(baseline: Baseline, finding: Finding) -> str:
 
 
 def _host(baseline: Baseline, cause: str) -> str:
-    return baseline.network.processors[baseline.causes[baseline.index(cause) or 0].processor]
+    return baseline.network.processors[baseline.causes[baseline.cause_named(cause) or 0].processor]

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
+from queuesight.analysis.normal.descent import minimize
 from queuesight.analysis.normal.table import Table
 from queuesight.calibration.problem import evenly
 from queuesight.common import robust
 from queuesight.common.arrays import Floats, Ints, Stored
 from queuesight.model.guesses import bounds_of
 from queuesight.model.network import DELAY, Habits, Network
-from queuesight.solver.sensitivity import STEP, expect
+from queuesight.solver.sensitivity import STEP, expect, without_slack_pools
 from queuesight.solver.solution import rates_per_replica, solve
 from queuesight.tracking.kalman import Gaussian
 
@@ -56,7 +56,7 @@ class Fit:
     accepted: dict[str, float] = field(default_factory=dict)  # untracked parameters that have had to be changed
 
     def with_habits(self, network: Network, values: Floats) -> Floats:
-        values = network.with_values(self.accepted, values)
+        values = network.with_values(self.accepted, values) if self.accepted else values.copy()
         values[len(values) - len(self.habits) :] = self.habits
         return values
 
@@ -97,9 +97,11 @@ def refit(network: Network, table: Table, signals: Sequence[str], fit: Fit, base
     for _ in range(1 if len(table) == most else 2):  # a better fit shows the noise better, while there is little
         rows[:, unknowns.places] = found
         expected = expect(network, rows, places, seconds * table.windows)
-        found, information = _solve(
-            network, rows, places, measured, row_noise(measured - expected.logs, expected.deviation), unknowns
-        )
+        noise = row_noise(measured - expected.logs, expected.deviation)
+        # What a slack pool adds is next to nothing, and is taken to stay as it is.
+        easy = without_slack_pools(network, expected.solution, rows)
+        added = expected.logs - np.log(solve(network, easy).measurements[:, places] + 1e-30)
+        found, information = _solve(network, easy, places, measured - added, noise, unknowns)
 
     count = len(fit.parameters)
     values[unknowns.places] = found
@@ -138,6 +140,8 @@ def _frame_habits(
     """The values to start from, with the range of each demand curve; and by habit, the processors that can show it."""
     values, spans = fit.apply(network, base), network.spans
     rows = table.conditions(network, values)
+    if not network.closed_classes:  # then pools have no say in throughput
+        rows[:, spans["threads"]] = np.inf
     rates = rates_per_replica(network, rows, solve(network, rows))
     low, high = np.quantile(rates, [0.05, 0.95], axis=0)
     owners = {
@@ -184,20 +188,16 @@ def _solve(
         return np.log(predicted + 1e-30).reshape(len(points), *measured.shape)[:, usable]
 
     def residuals(x: Floats) -> Floats:
-        return np.append((logs(x[None])[0] - measured[usable]) / noise[usable], x)
+        return np.asarray((logs(x[None])[0] - measured[usable]) / noise[usable])
 
     def jacobian(x: Floats) -> Floats:
         nudged = logs(np.vstack([x, x + STEP / 10 * np.eye(count)]))
-        return np.vstack([((nudged[1:] - nudged[0]) / (STEP / 10) / noise[usable]).T, np.eye(count)])
+        return np.asarray(((nudged[1:] - nudged[0]) / (STEP / 10) / noise[usable]).T)
 
     low, high = ((bound - unknowns.guess) / unknowns.spread for bound in (unknowns.low, unknowns.high))
     start = np.clip((rows[0, unknowns.places] - unknowns.guess) / unknowns.spread, low + 1e-4, high - 1e-4)
-    result = least_squares(
-        residuals, start, jacobian, (low, high), loss="soft_l1", f_scale=1.5, ftol=1e-3, x_scale="jac", max_nfev=12
-    )
-    data = result.jac[:-count]
-    found = np.clip(unknowns.guess + result.x * unknowns.spread, unknowns.low, unknowns.high)
-    return found, data.T @ data + np.eye(count)
+    x, data = minimize(residuals, jacobian, start, low, high)
+    return np.clip(unknowns.guess + x * unknowns.spread, unknowns.low, unknowns.high), data + np.eye(count)
 
 
 def _inverse(information: Floats, spread: Floats) -> Floats:

@@ -75,7 +75,9 @@ def _bins(network: Network, table: Table) -> Ints:
     mix = values[:, network.places(network.addresses(*LOADS))] / total
     replicas = values[:, network.spans["replicas"]].sum(axis=1, keepdims=True)
     keys = np.hstack([np.log(total) / BIN_WIDTH, mix * MIX_LEVELS, np.log2(replicas)]).round() + 0.0
-    return np.unique(keys, axis=0, return_inverse=True)[1].reshape(-1)
+    order, bins = np.lexsort(keys.T[::-1]), np.zeros(len(keys), np.int64)
+    bins[order[1:]] = np.diff(keys[order], axis=0).any(axis=1).cumsum()
+    return bins
 
 
 def _spare_row(table: Table, bins: Ints, since: float, learning: bool) -> int:

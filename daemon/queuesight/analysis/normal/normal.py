@@ -15,6 +15,7 @@ from queuesight.common import robust
 from queuesight.common.arrays import Floats
 from queuesight.model.guesses import bounds_of, first_guesses
 from queuesight.model.network import MEASUREMENTS, PARAMETERS, PERCENTILES, Network
+from queuesight.solver.means import Solution
 from queuesight.solver.sensitivity import Expected, expect
 from queuesight.solver.solution import rates_per_replica, solve
 from queuesight.tracking.kalman import Gaussian
@@ -22,7 +23,7 @@ from queuesight.tracking.noise import Noise
 
 # Priors, as shares of full scale. Steady traffic can't tell background from demand, and most CPU is for requests.
 SPREAD, BACKGROUND_SPREAD = 0.5, 0.08
-GROWTH, MOST_UNFITTED = 0.2, 240  # it is fitted again when the memory has grown by this share, or so many windows
+GROWTH, MOST_UNFITTED = 0.4, 600  # it is fitted again when the memory has grown by about this share, or so many windows
 NEW_LOAD = 1.15  # or holds a load this far above any before
 NEW_PERCENTILE = 48  # or so many windows with a percentile that it lacks
 TOP = 10  # the busiest tenth of the memory says whether the model will hold under more load
@@ -69,7 +70,11 @@ def is_due(normal: Normal, network: Network, history: History) -> bool:
     if uncorrected and unfitted >= NEW_PERCENTILE:
         return True
     newest = network.total_load(history.table.take(slice(-1, None)).conditions(network, network.values))[0]
-    return unfitted >= min(GROWTH * normal.windows, MOST_UNFITTED) or bool(newest > NEW_LOAD * normal.highest_load)
+    # The members of a fleet begin together. Digits that mean nothing keep their fits apart.
+    jitter = 0.75 + normal.highest_load * 1e3 % 1 / 2
+    return unfitted >= jitter * min(GROWTH * normal.windows, MOST_UNFITTED) or bool(
+        newest > NEW_LOAD * normal.highest_load
+    )
 
 
 def learn(
@@ -94,19 +99,18 @@ def _learn(
     residuals = np.where(np.isfinite(expected.deviation), table.logs(signals) - expected.logs, np.nan)
     if not white.windows:
         units = noise_unit(network, signals, expected.deviation, table.windows[:, None])
-        for i in range(len(table) - 1):
-            white = learn_white(white, residuals[i : i + 2], units[i : i + 2])
-    loads, seen = network.total_load(rows), rows if len(rows) else values[None]
-    busy = solve(network, seen).measurements[:, network.spans["busy"]] / seen[:, network.spans["replicas"]]
+        white = learn_white(white, residuals, units)
+    loads, solved = network.total_load(rows), expected.solution if len(rows) else solve(network, values[None])
+    busy = solved.measurements[:, network.spans["busy"]] / solved.values[:, network.spans["replicas"]]
     normal = Normal(
         fit,
         measure_scatter(network, table, rows, residuals, expected.deviation, white),
         history.windows,
         float(loads.max(initial=0.0)),
         tuple(busy.max(axis=0).tolist()),
-        _idle_cores(network, history, rows),
+        _idle_cores(network, history, expected.solution),
         _misfits(network, signals, residuals, expected, loads),
-        learn_corrections(network, table, rows, seconds),
+        learn_corrections(network, table, expected.solution, seconds),
     )
     return normal, white, residuals - normal.scatter.discrepancy(network, rows)[0]
 
@@ -156,10 +160,10 @@ def _misfits(
     return {signals[i]: math.exp(miss[i]) for i in np.flatnonzero(far & enough)}
 
 
-def _idle_cores(network: Network, history: History, rows: Floats) -> tuple[float, ...]:
+def _idle_cores(network: Network, history: History, solution: Solution) -> tuple[float, ...]:
     """Where the line through the quietest and the busiest thirds of the memory meets zero load. It needs no model."""
-    idle, third = [0.0] * len(network.processors), len(rows) // 3
-    rates = rates_per_replica(network, rows, solve(network, rows))
+    rows = solution.values
+    idle, third, rates = [0.0] * len(network.processors), len(rows) // 3, rates_per_replica(network, rows, solution)
     for p in range(len(idle)):
         signal = network.cpu_signal(p, history.table.columns)
         if signal and third:

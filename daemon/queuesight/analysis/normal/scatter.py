@@ -4,15 +4,20 @@ There are three parts. The *discrepancy* recurs at a given load and mix, and is 
 *wander* lasts for many windows, and the *white* noise for one.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from queuesight.analysis.normal.fit import row_noise
 from queuesight.analysis.normal.table import Table
 from queuesight.common import robust
-from queuesight.common.arrays import Floats, Stored
+from queuesight.common.arrays import Floats, Ints, Stored
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import add_square
 from queuesight.model.network import LOADS, Network
 from queuesight.tracking import noise
 from queuesight.tracking.noise import Noise
@@ -26,6 +31,7 @@ CHUNK = 6  # windows, over which wander is measured
 YOUTH = 4.0  # chunks; from this few, the scatter is taken to be twice what they show
 GAUGE_ERROR = {"busy": 0.03, "utilization": 0.03}  # white noise that isn't from sampling: scrapes jitter
 LEAST_ERROR = 0.01
+_POWERS = np.arange(len(LOAD) + 1.0)
 
 
 @dataclass(frozen=True)
@@ -40,31 +46,45 @@ class Scatter:
     def discrepancy(self, network: Network, rows: Floats) -> tuple[Floats, Floats]:
         """By row of values and signal: its mean, and a variance that grows away from the conditions seen."""
         regressors = _regressors(_conditions(network, rows, self.mix) - self.centre)
-        variance = np.einsum("rf,sfg,rg->rs", regressors, self.covariances, regressors)
+        variance = ((regressors @ self.covariances) * regressors).sum(axis=2).T
         return regressors @ self.coefficients.T, variance
 
 
 def noise_unit(network: Network, signals: Sequence[str], sampling: Floats, windows: Floats | float = 1.0) -> Floats:
     """What white noise is measured in, so that one covariance serves day and night."""
-    gauge = np.array([GAUGE_ERROR.get(network.slots[signal].quantity, LEAST_ERROR) for signal in signals])
-    return np.asarray(np.sqrt(sampling**2 + gauge**2 / windows))
+    return np.asarray(np.sqrt(sampling**2 + _gauge_variance(network, tuple(signals)) / windows))
+
+
+@lru_cache(256)
+def _gauge_variance(network: Network, signals: tuple[str, ...]) -> Floats:
+    return np.array([GAUGE_ERROR.get(network.slots[signal].quantity, LEAST_ERROR) ** 2 for signal in signals])
 
 
 def learn_white(white: Noise, residuals: Floats, units: Floats) -> Noise:
-    """From the difference between two rows of residuals, which neither wander nor a lasting change enters."""
-    difference = (residuals[1] - residuals[0]) / np.hypot(units[0], units[1])
-    rows = np.flatnonzero(np.isfinite(difference))
-    if not len(rows):
-        return white
-    limit = robust.WILD * np.sqrt(white.covariance.diagonal()[rows] + 0.01)
-    clipped = np.clip(difference[rows], -limit, limit)
-    return noise.learn(white, rows, np.ones(len(rows)), np.outer(clipped, clipped))
+    """From the differences between neighbouring rows of residuals, which neither wander nor a lasting change enters."""
+    differences = (residuals[1:] - residuals[:-1]) / np.hypot(units[1:], units[:-1])
+    for difference, seen in zip(differences, np.isfinite(differences), strict=True):
+        if len(rows := seen.nonzero()[0]):
+            white = noise.learn(white, rows, _clipped_square(difference, rows, white.covariance))
+    return white
+
+
+@kernel
+def _clipped_square(difference: Floats, rows: Ints, covariance: Floats) -> Floats:
+    clipped, square = np.empty(len(rows)), np.zeros((len(rows), len(rows)))
+    for i, row in enumerate(rows):
+        limit = robust.WILD * math.sqrt(covariance[row, row] + 0.01)
+        clipped[i] = min(max(difference[row], -limit), limit)
+    add_square(square, 1.0, clipped, np.zeros(len(rows)))
+    return square
 
 
 def white_covariance(white: Noise) -> Floats:
     """In units of `noise_unit`."""
     count = len(white.signals)
-    return noise.covariance_of(white, np.arange(count), np.ones(count)) + 0.01 * np.eye(count)
+    covariance = noise.covariance_of(white, np.arange(count), np.ones(count))
+    covariance.flat[:: count + 1] += 0.01
+    return covariance
 
 
 def measure_scatter(
@@ -86,7 +106,7 @@ def measure_scatter(
         standard = left / np.hypot(sampling, LEAST_ERROR)
         wildness = standard / (robust.WILD * robust.deviation(standard) + 0.1)
         weights = np.nan_to_num(1 / deviation**2 / (1 + wildness**2))
-        information = np.einsum("rs,rf,rg->sfg", weights, regressors, regressors)
+        information = (weights.T[:, None, :] * regressors.T) @ regressors
         covariances = np.linalg.inv(information + np.eye(spreads.shape[1]) / spreads[:, None, :] ** 2)
         coefficients = np.einsum("sfg,sg->sf", covariances, (weights * np.nan_to_num(residuals)).T @ regressors)
         left = residuals - regressors @ coefficients.T
@@ -98,21 +118,19 @@ def measure_scatter(
 def _conditions(network: Network, rows: Floats, mix: Sequence[str]) -> Floats:
     total = network.total_load(rows)[:, None] + 1e-9
     replicas = rows[:, network.spans["replicas"]].sum(axis=1, keepdims=True)
-    return np.hstack([np.log(total), np.log(replicas), rows[:, network.places(mix)] / total])
+    return np.concatenate([np.log(total), np.log(replicas), rows.take(network.places(mix), axis=1) / total], axis=1)
 
 
 def _regressors(conditions: Floats) -> Floats:
     load, others = conditions[:, :1], conditions[:, 1:]
-    return np.hstack([load ** np.arange(len(LOAD) + 1), others])
+    return np.concatenate([load**_POWERS, others], axis=1)
 
 
 def _wander(residuals: Floats, units: Floats, windows: Floats, white: Floats) -> Floats:
     """The covariance of the means of chunks, less what white noise adds to it."""
     chunk_of = (np.cumsum(windows) - windows) // CHUNK
-    chunks = [
-        robust.mean(residuals[chunk_of == i], units[chunk_of == i] * np.sqrt(white.diagonal()))
-        for i in np.unique(chunk_of)
-    ]
+    edges, deviations = [*np.unique(chunk_of, return_index=True)[1], len(windows)], units * np.sqrt(white.diagonal())
+    chunks = [robust.mean(residuals[a:b], deviations[a:b]) for a, b in itertools.pairwise(edges)]
     if not chunks:
         return np.zeros_like(white)
     means, errors = (np.array(part) for part in zip(*chunks, strict=True))

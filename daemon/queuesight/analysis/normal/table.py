@@ -29,8 +29,9 @@ class Table:
 
     def join(self, later: "Table") -> "Table":
         columns = tuple(dict.fromkeys(self.columns + later.columns))
-        cells = np.vstack([self.select(columns).cells, later.select(columns).cells])
-        return Table(columns, cells, np.append(self.times, later.times), np.append(self.windows, later.windows))
+        one, other = self.select(columns), later.select(columns)
+        pairs = (one.cells, other.cells), (one.times, other.times), (one.windows, other.windows)
+        return Table(columns, *map(np.concatenate, pairs))
 
     def take(self, rows: Ints | Flags | slice) -> "Table":
         return Table(self.columns, self.cells[rows], self.times[rows], self.windows[rows])
@@ -39,20 +40,21 @@ class Table:
         """With just these columns. One that is new is empty."""
         if tuple(columns) == self.columns:
             return self
-        cells = np.full((len(self), len(columns)), np.nan)
-        for i, column in enumerate(columns):
-            if column in self.columns:
-                cells[:, i] = self.cells[:, self.columns.index(column)]
+        padded = np.concatenate([self.cells, np.full((len(self), 1), np.nan)], axis=1)
+        numbers = {column: i for i, column in enumerate(self.columns)}
+        cells = padded.take(np.array([numbers.get(column, -1) for column in columns], int), axis=1)
         return Table(tuple(columns), cells, self.times, self.windows)
 
     def append(self, time: float, row: Mapping[str, float], windows: float = 1.0) -> "Table":
         wider = self.select(self.columns + tuple(sorted(row.keys() - self.columns)))
-        cells = np.vstack([wider.cells, [row.get(column, np.nan) for column in wider.columns]])
-        return Table(wider.columns, cells, np.append(self.times, time), np.append(self.windows, windows))
+        cells = np.concatenate([wider.cells, [[row.get(column, np.nan) for column in wider.columns]]])
+        return Table(
+            wider.columns, cells, np.concatenate([self.times, [time]]), np.concatenate([self.windows, [windows]])
+        )
 
     def conditions(self, network: Network, values: Floats) -> Floats:
         """`values` under the load and the sizes of each row."""
-        rows = np.tile(values, (len(self), 1))
+        rows = values[None].repeat(len(self), axis=0)
         for column, cells in zip(self.columns, self.cells.T, strict=True):
             slot = network.slots[column]
             if slot.quantity in (*INPUTS, "think"):

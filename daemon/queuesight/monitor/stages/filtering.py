@@ -1,7 +1,6 @@
 """From a window to an updated filter: the loop of the papers."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +10,11 @@ from queuesight.analysis.recalibration import Gaps, Schedule
 from queuesight.analysis.screening import Screened
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
+from queuesight.common.frozen import replace
 from queuesight.common.window import Window
 from queuesight.model.network import LOADS, MEASUREMENTS, UNLOADED, Network
 from queuesight.model.readings import pool, read
-from queuesight.monitor.models import anchor_of, tracked_model, untracked_values
+from queuesight.monitor.models import anchor_of, tracked_model, traffic, untracked_values
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 from queuesight.solver.means import Solution
@@ -67,14 +67,18 @@ def follow_load(setup: Setup, state: State) -> State:
     normal, span = state.memory.normal, setup.network.spans["reference_rate"]
     if normal is None or not len(normal.fit.habits):
         return replace(state, reference_rates=())
-    network, before = tracked_model(setup, state)
-    fitted = normal.fit.with_habits(network, before)[span]
-    has_reference = before[span] > 0
-    before[span] = np.where(has_reference, before[span], fitted) * (fitted > 0)
-    after, tracker = at_own_load(network, before), setup.tracker(state)
-    moves = has_reference[[network.processor_of(address) for address in state.tracked]]
-    belief = tracker.rescale(state.known(), np.where(moves, after[tracker.places] / before[tracker.places], 1.0))
-    return replace(state, belief=belief, reference_rates=tuple(after[span].tolist()))
+    network, tracker, before = (
+        setup.network,
+        setup.tracker(state),
+        normal.fit.with_habits(setup.network, traffic(setup, state)),
+    )
+    fitted, earlier = before[span].tolist(), state.reference_rates or (0.0,) * len(network.processors)
+    before[span] = [rate and (own or rate) for rate, own in zip(fitted, earlier, strict=True)]
+    after = at_own_load(network, before)
+    factors = after[tracker.places] / before[tracker.places]
+    if not all(earlier):  # on a processor that had no curve, the demands are those of the present load already
+        factors[[not earlier[network.processor_of(address)] for address in state.tracked]] = 1.0
+    return replace(state, belief=tracker.rescale(state.known(), factors), reference_rates=tuple(after[span].tolist()))
 
 
 def track(setup: Setup, state: State, screened: Screened) -> tuple[State, Filtered]:
@@ -116,7 +120,7 @@ def recalibrate(
     tracker, settings = setup.tracker(state), setup.service.recalibration
     belief, schedule = state.known(), state.schedule
     # A first guess that misses is no change in the system, and the tracker has just dealt with it.
-    first_sight = not np.array_equal(filtered.prior.full_scale > 0, belief.full_scale > 0)
+    first_sight = np.count_nonzero(filtered.prior.full_scale) != np.count_nonzero(belief.full_scale)
     if filtered.gaps.deviation and filtered.load_complete and not first_sight:
         schedule = recalibration.plan(schedule, filtered.gaps, settings, lambda: tracker.estimate(filtered.prior))
     if len(schedule.windows) < settings.windows:
@@ -154,4 +158,4 @@ def solve_present(setup: Setup, state: State, screened: Screened, filtered: Filt
 def restart(setup: Setup, state: State, error: Exception) -> tuple[State, Event]:
     """In place of all stages but the first, when the filter has lost its numerical health."""
     event = Event(stamp(state), "restart", detail=f"the filter restarted from its last good estimate: {error}")
-    return replace(state, belief=setup.tracker(state).recover(state.known()), schedule=Schedule()), event
+    return replace(state, belief=setup.tracker(state).recover(state.known()), schedule=Schedule(), calm=None), event

@@ -1,7 +1,6 @@
 """Keep the long memory, and the normal that is fitted to it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 from queuesight.analysis import means
 from queuesight.analysis.drift import evidence
@@ -12,6 +11,7 @@ from queuesight.analysis.normal.fit import Fit
 from queuesight.analysis.normal.history import LEARNING, History, admit, relearn
 from queuesight.analysis.screening import Screened
 from queuesight.common.events import Event
+from queuesight.common.frozen import replace
 from queuesight.model.network import INPUTS, MEASUREMENTS
 from queuesight.model.readings import read
 from queuesight.monitor.models import tracked_model, traffic
@@ -43,12 +43,13 @@ def _forget(setup: Setup, state: State, signals: list[str]) -> State:
     return rebuild(setup, replace(state, settling=setup.service.drift.warm_up)) if memory.normal else state
 
 
-def row_of(setup: Setup, state: State, present: Present, signals: Mapping[str, float]) -> dict[str, float]:
+def row_of(setup: Setup, state: State, signals: Mapping[str, float]) -> dict[str, float]:
     """A window as the memory keeps it: with the inputs that were carried forward, and the tracked think times."""
-    slots = setup.network.slots
-    inputs = {address: value for address, value in state.last.accepted.items() if slots[address].quantity in INPUTS}
-    thinks = {a: float(present.values[slots[a].place]) for a in state.tracked if slots[a].quantity == "think"}
-    return inputs | thinks | dict(signals)
+    network, accepted = setup.network, state.last.accepted
+    row = {address: accepted[address] for address in network.addresses(*INPUTS) if address in accepted}
+    if thinks := [address for address in network.addresses("think") if address in state.tracked]:
+        row |= zip(thinks, traffic(setup, state)[network.places(thinks)].tolist(), strict=True)
+    return row | dict(signals)
 
 
 def remember(
@@ -60,7 +61,7 @@ def remember(
         return state, []
     if normal is None:
         if filtered.load_complete and not state.overload.spoils_latency:
-            history = admit(history, setup.network, state.time, row_of(setup, state, present, signals), setup.seconds)
+            history = admit(history, setup.network, state.time, row_of(setup, state, signals), setup.seconds)
         state = replace(state, memory=Memory(history))
         if state.informative < setup.service.drift.warm_up:
             return state, []
@@ -69,7 +70,10 @@ def remember(
     if set(setup.network.percentiles_among(signals)) - {*history.table.columns} and history.learned >= LEARNING:
         state = replace(state, memory=Memory(relearn(history), normal))  # to make room for a percentile that is new
     was_settling, state = state.settling > 0, _admit_oldest(setup, state)
-    if normals.is_due(normal, setup.network, state.memory.history) or (was_settling and not state.settling):
+    has_grown = state.memory.history is not history
+    if (has_grown and normals.is_due(normal, setup.network, state.memory.history)) or (
+        was_settling and not state.settling
+    ):
         return _learn(setup, state, state.memory.history, normal.fit), []
     return state, []
 
@@ -132,6 +136,8 @@ def _admit_oldest(setup: Setup, state: State) -> State:
             row = evidence.summarize(block, network, state.white)
             history = admit(history, network, float(block.table.times[-1]), row, setup.seconds, len(block))
             settling = max(settling - len(block), 0)
+    if recent is state.watch.recent:
+        return state
     memory = state.memory if history is state.memory.history else replace(state.memory, history=history)
     return replace(state, memory=memory, settling=settling, watch=replace(state.watch, recent=recent))
 
@@ -140,7 +146,8 @@ def _learn(setup: Setup, state: State, history: History, fit: Fit) -> State:
     values = traffic(setup, state)
     normal, white = normals.learn(setup.network, history, fit, state.white, values, setup.seconds)
     recent = evidence.restate(state.watch.recent, setup.network, normal, values, setup.seconds)
-    return replace(state, memory=Memory(history, normal), white=white, watch=replace(state.watch, recent=recent))
+    watch = replace(state.watch, recent=recent)
+    return replace(state, memory=Memory(history, normal), white=white, watch=watch, detectable={}, calm=None)
 
 
 def _shown(state: State) -> dict[str, float]:

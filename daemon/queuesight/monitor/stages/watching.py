@@ -1,21 +1,23 @@
 """Hold each window against the normal."""
 
+import math
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from queuesight.analysis import overload, releases
 from queuesight.analysis.capacity.headroom import headroom
-from queuesight.analysis.drift import evidence
+from queuesight.analysis.drift import attribution, evidence
 from queuesight.analysis.drift.causes import Baseline, apply
 from queuesight.analysis.drift.patience import Scene
 from queuesight.analysis.drift.watch import find_changes, follow_alerts
 from queuesight.analysis.normal.normal import Normal
+from queuesight.analysis.normal.table import Table
 from queuesight.common.errors import InputError, unknown
 from queuesight.common.events import Event, describe
+from queuesight.common.frozen import replace
 from queuesight.monitor.comparison import Comparison, compare, tracked_change
-from queuesight.monitor.models import baseline_of, limits_in
+from queuesight.monitor.models import baseline_of, limits_in, traffic
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.stages.learning import keep_up, make_normal, row_of
@@ -25,6 +27,7 @@ from queuesight.solver.solution import solve
 NEARLY_FULL = 0.9  # a saturated tier that the normal model has this busy is overloaded by traffic alone
 UNJUDGED = 1_800.0  # seconds without traffic, after which an alert has nothing left to stand on
 SPIKE = 8.0  # standard deviations of one window's latency
+RESIZE = 48  # windows, within which the least change that would be found is worked out again
 RETELL = 6 * 3_600.0  # seconds between two events of a frequent kind
 
 
@@ -41,7 +44,7 @@ def watch(
     setup: Setup, state: State, present: Present, filtered: Filtered, signals: Mapping[str, float]
 ) -> tuple[State, Comparison, list[Event]]:
     """Follow the alerts, look for new changes, and accept those that have lasted `accept_after`."""
-    state, events = keep_up(setup, state), list[Event]()
+    state, events = keep_up(setup, _catch_up(setup, state)), list[Event]()
     normal = state.memory.normal
     if normal is None:
         return state, compare(setup, state), events
@@ -50,13 +53,24 @@ def watch(
     if present.outcome == "idle":
         state, events = _without_traffic(state)
     elif present.outcome in ("tracked", "overloaded") and filtered.load_complete and not by_traffic:
-        state, events = _judge(setup, state, normal, baseline, row_of(setup, state, present, signals))
+        state, events = _judge(setup, state, normal, baseline, row_of(setup, state, signals))
 
     patience = setup.service.drift.accept_after
     if old := [subject for subject, alert in state.watch.alerts.items() if state.time - alert.since >= patience]:
         state, accepted = accept(setup, state, old)
         return state, compare(setup, state), events + accepted
-    return state, compare(setup, state, baseline), events
+    return state, compare(setup, state, baseline, present.solution), events
+
+
+def _catch_up(setup: Setup, state: State) -> State:
+    """Take in the windows that were left waiting in a calm."""
+    normal = state.memory.normal
+    if normal is None or state.calm is None or not state.calm.waiting:
+        return state
+    waiting = evidence.Recent(Table.of(state.calm.waiting), abnormal=(False,) * len(state.calm.waiting))
+    waiting = evidence.restate(waiting, setup.network, normal, traffic(setup, state), setup.seconds)
+    recent, white = evidence.extend(state.watch.recent, state.white, waiting)
+    return replace(state, calm=None, white=white, watch=replace(state.watch, recent=recent))
 
 
 def _judge(
@@ -64,9 +78,12 @@ def _judge(
 ) -> tuple[State, list[Event]]:
     settings, overloaded = setup.service.drift, state.overload.spoils_latency
     row = overload.without(setup.network, row, "latency", "busy_threads") if overloaded else row
-    recent, white = evidence.add(state.watch.recent, state.white, normal, baseline, state.time, row)
-    recent = recent.mark((recent.table.times == state.time) & overloaded)
-    weighed = evidence.weigh(recent, white, normal, baseline, settings.tolerance)
+    [discrepancy], [unknown] = normal.scatter.discrepancy(setup.network, baseline.values[None])
+    recent, white = evidence.add(state.watch.recent, state.white, baseline, discrepancy, state.time, row)
+    recent = recent.mark(recent.table.times == state.time) if overloaded else recent
+    weighed = evidence.weigh(recent, white, normal, baseline, unknown, settings.tolerance)
+    if not state.settling and (not state.detectable or state.informative % RESIZE < RESIZE / 6):
+        state = replace(state, detectable=_detectable(baseline, weighed, settings.tolerance))
     watched, scene, events = follow_alerts(
         replace(state.watch, recent=recent), Scene(baseline, weighed, settings, setup.seconds)
     )
@@ -76,6 +93,15 @@ def _judge(
     state, events = _with_consequences(setup, replace(state, watch=watched, white=white), baseline, events)
     state, spikes = _note_spike(state, scene)
     return state, events + spikes
+
+
+def _detectable(baseline: Baseline, weighed: evidence.Evidence, tolerance: float) -> dict[str, float]:
+    sizes, ratios = attribution.detectable(baseline, weighed, tolerance).tolist(), {}
+    for cause, size, direction in zip(baseline.causes, sizes, baseline.directions, strict=True):
+        if cause.tracked and cause.quantity != "think" and math.isfinite(size):
+            place = baseline.network.slots[cause.members[0]].place
+            ratios[cause.name] = 1 + size * float(direction[place] / baseline.values[place])
+    return ratios
 
 
 def accept(setup: Setup, state: State, subjects: Collection[str]) -> tuple[State, list[Event]]:
@@ -137,9 +163,10 @@ def _note_spike(state: State, scene: Scene) -> tuple[State, list[Event]]:
     if len(found.times) < 3:
         return state, []
     noise = np.sqrt(found.units[-3:] ** 2 * found.white.diagonal() + found.lasting.diagonal())
-    before, spike, after = np.nan_to_num(found.residuals[-3:] / noise)
-    for s in np.flatnonzero((spike > SPIKE) & (np.maximum(before, after) < SPIKE / 3)):
-        if (signal := scene.baseline.signals[s]).endswith(".latency"):
+    before, spike, after = found.residuals[-3:] / noise
+    for s in (spike > SPIKE).nonzero()[0]:
+        alone = not (before[s] >= SPIKE / 3 or after[s] >= SPIKE / 3)
+        if alone and (signal := scene.baseline.signals[s]).endswith(".latency"):
             detail = "one slow window, as a few timeouts make"
             return _now_and_then(
                 state, "spike", Event(state.time, "set_aside", signal, since=float(found.times[-2]), detail=detail)

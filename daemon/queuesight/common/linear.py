@@ -1,0 +1,74 @@
+"""Linear algebra for kernels. On matrices this small, a call to LAPACK costs more than its work."""
+
+import math
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.common.compiled import inner, leaf
+
+
+@inner
+def cholesky(matrix: Floats) -> Floats:
+    """The lower triangle L for which L Lᵀ is the matrix."""
+    lower = np.zeros(matrix.shape)
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            rest = matrix[i, j]
+            for k in range(j):
+                rest -= lower[i, k] * lower[j, k]
+            if i == j and not 0 < rest < math.inf:
+                raise ValueError("a covariance is not positive definite")
+            lower[i, j] = math.sqrt(rest) if i == j else rest / lower[j, j]
+    return lower
+
+
+@inner
+def whitener(lower: Floats) -> Floats:
+    """W = L⁻¹, which makes noise of covariance L Lᵀ white. That covariance has the inverse WᵀW."""
+    inverse = np.zeros(lower.shape)
+    for i in range(len(lower)):
+        row = inverse[i]
+        row[i] = 1.0
+        for k in range(i):
+            factor, above = lower[i, k], inverse[k]
+            for j in range(k + 1):
+                row[j] -= factor * above[j]
+        for j in range(i + 1):
+            row[j] /= lower[i, i]
+    return inverse
+
+
+@inner
+def times(matrix: Floats, vector: Floats) -> Floats:
+    result = np.zeros(len(matrix))
+    for i in range(len(matrix)):
+        for j in range(len(vector)):
+            result[i] += matrix[i, j] * vector[j]
+    return result
+
+
+@inner
+def add_to(total: Floats, factor: float, matrix: Floats) -> Floats:
+    """total ← total + factor · matrix. As an array expression, that takes seconds to compile."""
+    for i in range(len(total)):
+        row, other = total[i], matrix[i]
+        for j in range(len(row)):
+            row[j] += factor * other[j]
+    return total
+
+
+@leaf
+def add_square(total: Floats, factor: float, vector: Floats, origin: Floats) -> None:
+    """total ← total + factor · d dᵀ, for d = vector − origin."""
+    for i in range(len(total)):
+        row, own = total[i], vector[i] - origin[i]
+        for j in range(len(row)):
+            row[j] += factor * (own * (vector[j] - origin[j]))
+
+
+@leaf
+def symmetrize(matrix: Floats, out: Floats) -> None:
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = (matrix[i, j] + matrix[j, i]) / 2

@@ -1,0 +1,133 @@
+"""While nothing stirs, a window only goes through the steady filter, and waits to be held against the normal.
+
+A change that could raise an alert within those windows would surprise the filter, and that ends the wait.
+"""
+
+import math
+
+from queuesight.analysis import forecast
+from queuesight.analysis.capacity.replicas import holds_at
+from queuesight.analysis.capacity.room import TIGHT, scaled
+from queuesight.analysis.outlook import Horizon, Outlook, with_percentiles
+from queuesight.analysis.recalibration import Gaps
+from queuesight.analysis.screening import Screened
+from queuesight.common.frozen import replace
+from queuesight.common.window import Window
+from queuesight.model.network import SIZES
+from queuesight.model.readings import read
+from queuesight.monitor.comparison import Comparison
+from queuesight.monitor.models import tracked_model, untracked_values
+from queuesight.monitor.setup import Setup
+from queuesight.monitor.stages.filtering import ENOUGH_REQUESTS, Filtered
+from queuesight.monitor.stages.learning import row_of
+from queuesight.monitor.state import Calm, State
+from queuesight.solver.solution import solve
+from queuesight.tracking import cruise
+
+MOST_WAITING = 11  # windows
+CHANCE = 0.03  # a bound on that of a surprise in a window of noise
+UNSUSPECTED = 2.5  # standard deviations of the likeliest change
+STEADY = 0.9  # the probability of the filter's usual mode
+NEAR = 1.15  # a factor of load
+SAME = 0.015  # a forecast that has moved by less than this share stands
+
+
+def note_calm(setup: Setup, state: State, filtered: Filtered, comparison: Comparison, outlook: Outlook) -> State:
+    """After a full analysis."""
+    watch, room = state.watch, outlook.headroom.factor
+    settled = state.memory.normal and not (state.settling or watch.alerts or watch.suspects or state.trust.scores)
+    judged = watch.judged == state.time and watch.certainty < UNSUSPECTED
+    planned = (room is None or room > TIGHT * NEAR) and not any(plan.too_many_for for plan in state.plans.values())
+    if not (settled and judged and planned and outlook.horizons and _is_unsurprising(setup, state, filtered)):
+        return replace(state, calm=None) if state.calm else state
+    calm = Calm(outlook, comparison.baselines, comparison.ratios, _sizes(setup, state), len(state.last.accepted))
+    return replace(state, calm=calm)
+
+
+def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, Comparison, Outlook] | None:
+    """In place of all later stages; None if they are needed."""
+    calm, network, signals = state.calm, setup.network, screened.signals
+    if calm is None or len(calm.waiting) == MOST_WAITING or screened.rejected or state.overload.spoils_latency:
+        return None
+    if calm.signals != len(state.last.accepted) or calm.sizes != _sizes(setup, state):
+        return None
+    then = calm.outlook.horizons[setup.service.horizons[0][1]].load
+    if any(address in state.last.accepted and address not in signals for address in then):
+        return None
+    loads = {address: signals.get(address, load) for address, load in then.items()}
+    growth = sum(loads.values()) / (sum(then.values()) + 1e-12)
+    if not 1 / NEAR < growth < NEAR:
+        return None
+    reading = read(network, signals, untracked_values(setup, state))
+    tracker = setup.tracker(state)
+    slopes = calm.slopes or cruise.slopes_at(tracker, state.known(), reading.values)
+    result = cruise.step(tracker, state.known(), reading, slopes)
+    if result is None:
+        return None
+    gaps = Gaps(Window(state.time, signals), network.named(result.predicted), result.deviation)
+    innovations, count = _innovations(gaps), len(calm.waiting) + 1
+    bias = {signal: calm.bias.get(signal, 0.0) + innovation for signal, innovation in innovations.items()}
+    if _surprises(innovations) or _surprises(bias, count):
+        return None
+    if sum(gaps.predicted[f"{network.slots[a].name}.throughput"] for a in loads) * setup.seconds < ENOUGH_REQUESTS:
+        return None
+    forecaster = forecast.follow(
+        state.forecaster, network, reading.values, state.time, setup.seconds, load_unknown=False
+    )
+    state = replace(state, belief=result.belief, forecaster=forecaster, informative=state.informative + 1)
+    horizons = _horizons(setup, state, calm.outlook, loads, gaps.predicted)
+    if not all(holds_at(plan, sum(horizons[label].load.values())) for label, plan in state.plans.items()):
+        return None
+    waiting, kept = (*calm.waiting, Window(state.time, row_of(setup, state, signals))), calm.outlook
+    highest = kept.highest_load and max(kept.highest_load / growth, 1.0)
+    outlook = Outlook(horizons, scaled(kept.headroom, 1 / growth), highest, kept.model_only)
+    state = replace(state, calm=replace(calm, waiting=waiting, bias=bias, slopes=slopes))
+    return state, gaps, Comparison(calm.baselines, calm.ratios), outlook
+
+
+def _is_unsurprising(setup: Setup, state: State, filtered: Filtered) -> bool:
+    if not filtered.gaps.deviation or not filtered.load_complete or state.schedule.windows or state.sliding:
+        return False
+    modes = setup.tracker(state).modes
+    if modes.wide_jump is None or not modes.learns_noise:  # a filter that was configured runs as it was told to
+        return False
+    steady = setup.tracker(state).mode_probabilities(state.known())["steady"]
+    return steady > STEADY and not _surprises(_innovations(filtered.gaps))
+
+
+def _innovations(gaps: Gaps) -> dict[str, float]:
+    """In standard deviations."""
+    window, predicted, deviation = gaps
+    return {signal: math.log(window.values[signal] / predicted[signal]) / size for signal, size in deviation.items()}
+
+
+def _surprises(sums: dict[str, float], windows: int = 1) -> bool:
+    """The more signals there are, the further one of them strays by chance."""
+    return max(map(abs, sums.values())) ** 2 > 2 * windows * math.log(len(sums) / CHANCE)
+
+
+def _sizes(setup: Setup, state: State) -> dict[str, float]:
+    accepted = state.last.accepted
+    return {address: accepted[address] for address in setup.network.addresses(*SIZES) if address in accepted}
+
+
+def _horizons(
+    setup: Setup, state: State, kept: Outlook, loads: dict[str, float], means: dict[str, float]
+) -> dict[str, Horizon]:
+    """Under this window's `loads`, for which the model gives these `means`, and under the latest forecasts."""
+    (_, now), *later = setup.service.horizons
+    horizons = {now: _moved(setup, kept.horizons[now], loads, means)}
+    for seconds, label in later:
+        assert state.forecaster is not None
+        horizon = horizons[label] = kept.horizons[label]
+        expected = forecast.predict(state.forecaster, seconds, setup.seconds).tolist()
+        if sum(abs(a - b) for a, b in zip(expected, horizon.load.values(), strict=True)) > SAME * sum(expected):
+            network, values = tracked_model(setup, state)
+            values[network.places(loads)] = expected
+            solved = network.named(solve(network, values).measurements)
+            horizons[label] = _moved(setup, horizon, dict(zip(loads, expected, strict=True)), solved)
+    return horizons
+
+
+def _moved(setup: Setup, horizon: Horizon, loads: dict[str, float], means: dict[str, float]) -> Horizon:
+    return Horizon(loads, with_percentiles(setup.network, means, horizon), horizon.stable, horizon.replicas)

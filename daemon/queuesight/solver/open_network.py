@@ -1,0 +1,109 @@
+"""With open load, shared processors and pools that never fill, each processor is a queue of its own.
+
+That is product form (Baskett and others, 1975). The general solver gives the same answer, in ten times as long.
+"""
+
+import math
+
+import numpy as np
+
+from queuesight.common.arrays import Flags, Floats
+from queuesight.common.compiled import kernel, leaf
+from queuesight.model.network import DELAY, UNLOADED, Shape, Values
+from queuesight.model.values import cut, cut_habits
+from queuesight.solver.curves import KNEE
+from queuesight.solver.equilibrium import read_out
+from queuesight.solver.habits import reshape_waits
+from queuesight.solver.layout import EPSILON, NONE, Times, Traffic, propagate
+from queuesight.solver.quota import effective_cores, usable_cores
+
+NEVER = 1e-5  # the chance that a pool is just full, below which it changes no latency by more than about that
+
+
+@leaf
+def _stretch(busy: float, cores: float, servers: int) -> float:
+    """Residence time over demand: the mean of max(1, (n + 1) / cores) over the n jobs that an arrival finds.
+
+    They form a birth-death chain, p(n + 1) = p(n) · busy / min(n + 1, cores), which is geometric from `servers` on.
+    """
+    present, total, weighted = 1.0, 0.0, 0.0
+    for n in range(servers):
+        slowdown = max(1.0, (n + 1) / cores)
+        total, weighted = total + present, weighted + present * slowdown
+        present *= busy * slowdown / (n + 1)
+        if present > 1e100:
+            present, total, weighted = present * 1e-100, total * 1e-100, weighted * 1e-100
+    spare = 1 - busy / cores
+    tail = present / spare
+    return (weighted + tail * (servers + 1 / spare) / cores) / (total + tail)
+
+
+@leaf
+def _find_busy(shape: Shape, values: Values, traffic: Traffic, offered: Floats) -> bool:
+    """Fill in each replica's busy cores, and its utilisation. False if one is overloaded."""
+    simple = True
+    for p in range(len(traffic.load)):
+        traffic.load[p] = values.background[p]
+    for e in range(len(shape.task)):
+        p = shape.processor[shape.task[e]]
+        traffic.load[p] += traffic.flow[e] * (values.demand[e] + EPSILON) / values.replicas[p]
+    for p in range(len(traffic.load)):
+        offered[p] = 0.0 if shape.discipline[p] == DELAY else traffic.load[p] / usable_cores(values, p)
+        simple &= offered[p] < KNEE
+    return simple
+
+
+@leaf
+def _pools_are_slack(shape: Shape, values: Values, busy_threads: Floats, offered: Floats) -> bool:
+    """Also fills in their utilisation.
+
+    The requests that hold a thread vary no more than a negative binomial number does that has their mean, and the tail
+    of the busiest queue: p(n + 1) = p(n) · ρ · (n + r) / (n + 1).
+    """
+    processors, busiest = len(shape.discipline), 0.01
+    for p in range(processors):
+        busiest = max(busiest, offered[p])
+    for t, threads in enumerate(values.threads):
+        if threads < math.inf:
+            mean = busy_threads[t] / values.replicas[shape.processor[t]] + EPSILON
+            r = mean * (1 - busiest) / busiest
+            ways = math.lgamma(threads + r) - math.lgamma(r) - math.lgamma(threads + 1)
+            full = math.exp(ways + r * math.log1p(-busiest) + threads * math.log(busiest))
+            if mean > threads / 2 or busiest > 0.7 or full > NEVER:
+                return False
+            offered[processors + t] = mean / threads
+    return True
+
+
+@kernel
+def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats) -> Flags:
+    """Like `solve_rows`. Returns which rows are left for that."""
+    processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
+    left, nowhere, stretch = np.zeros(len(rows), np.bool_), np.zeros(tasks, np.bool_), np.ones(processors)
+    traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
+    latency, no_wait, front = np.zeros(entries), np.zeros(entries), np.ones(entries)
+    for callee in shape.callee:
+        front[callee] = shape.load[callee] != UNLOADED
+    for row in range(len(rows)):
+        values, habits, times = cut(shape, rows[row]), cut_habits(shape, rows[row]), Times(latency, no_wait, cpu[row])
+        for e in range(entries):
+            traffic.flow[e] = front[e] * (values.rate[e] + EPSILON)
+        propagate(shape, values, nowhere, NONE, traffic.flow)
+        if not _find_busy(shape, values, traffic, offered[row]):
+            left[row] = True
+            continue
+        for p in range(processors):
+            if shape.discipline[p] != DELAY:
+                cores = effective_cores(shape, values, traffic, p)
+                stretch[p] = _stretch(traffic.load[p], cores, math.ceil(values.cores[p]))
+        for e in range(entries - 1, -1, -1):
+            times.cpu[e] = values.demand[e] * stretch[shape.processor[shape.task[e]]]
+            latency[e] = EPSILON + times.cpu[e] + values.delay[e]
+            for c in range(shape.first_call[e], shape.first_call[e + 1]):
+                latency[e] += values.calls[c] * latency[shape.callee[c]]
+        read_out(shape, values, traffic.flow, times, measurements[row])
+        left[row] = not _pools_are_slack(shape, values, measurements[row, 2 * processors :], offered[row])
+        if habits.log_wait_factor.any() or habits.companions.any():
+            reshape_waits(shape, values, habits, traffic.load, times)
+            read_out(shape, values, traffic.flow, times, measurements[row])
+    return left

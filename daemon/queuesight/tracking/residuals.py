@@ -1,0 +1,35 @@
+"""What a window's residuals owe to noise, and teach of it."""
+
+import numpy as np
+
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import kernel
+from queuesight.common.linear import add_square, add_to
+from queuesight.tracking import kalman
+from queuesight.tracking.imm import Bank
+from queuesight.tracking.kalman import Tangent
+from queuesight.tracking.noise import Noise, learn
+
+
+def unbiased(logs: Floats, covariance: Floats, sampling: Floats, noise: Noise) -> Floats:
+    """The logarithm of a noisy mean is too low by half its variance. That is added back as the variance is learned."""
+    variance = np.minimum(covariance.diagonal(), np.minimum(sampling, 1.0))
+    return np.asarray(logs + variance * (min(noise.windows / 50, 1) / 2))
+
+
+def learn_noise(noise: Noise, rows: Ints, deviation: Floats, bank: Bank, used: Tangent, measured: Floats) -> Noise:
+    residuals = measured - used.value - kalman.apply(used.jacobian, bank.states.mean - used.point)
+    square = _mean_square(bank.probabilities, residuals, np.ascontiguousarray(used.jacobian), bank.states.covariance)
+    return learn(noise, rows, square / deviation / deviation[:, None])
+
+
+@kernel
+def _mean_square(probabilities: Floats, residuals: Floats, jacobians: Floats, covariances: Floats) -> Floats:
+    """Of the residuals r, over the modes: Σ probability · (r rᵀ + H P Hᵀ)."""
+    size = residuals.shape[1]
+    square, origin = np.zeros((size, size)), np.zeros(size)
+    for mode, probability in enumerate(probabilities):
+        if probability > 1e-6:
+            add_to(square, probability, jacobians[mode] @ covariances[mode] @ jacobians[mode].T)
+        add_square(square, probability, residuals[mode], origin)
+    return square

@@ -36,7 +36,7 @@ import math, random, time
 from locust import HttpUser, task
 class User(HttpUser):
     def wait_time(self):
-        return random.expovariate(1)
+        return random.expovariate(1 + 0.7 * math.sin(time.time() / 7))  # steady load wouldn't show the idle CPU
     @task
     def ask(self):
         search = random.random() < 0.3 + 0.25 * math.sin(time.time() / 12)

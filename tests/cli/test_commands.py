@@ -34,6 +34,15 @@ def test_help_imports_no_numerics():
     assert "numpy" not in result.stderr
 
 
+@pytest.mark.parametrize("arguments", [["--version"], ["export", "schema"], ["run", "bad.yaml"], ["solve", "bad.yaml"]])
+def test_what_needs_no_solver_compiles_nothing(tmp_path, arguments):
+    services = {"shop": {"model": TWO_TIERS, "tracker": {"modes": {"a": {}, "b": {"set": {"db.coers": 1}}}}}}
+    (tmp_path / "bad.yaml").write_text(json.dumps({"version": 1, "services": services}))
+    result = cli(*arguments, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+    assert result.stdout or "did you mean 'db.cores'" in result.stderr
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
 def test_each_command_has_a_whole_description_and_an_example():
     from typer.testing import CliRunner
 

@@ -9,6 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
+from queuesight.solver.equilibrium import solve_rows
+from queuesight.solver.means import Solution
+from queuesight.solver.open_network import solve_open_rows
 from queuesight.solver.solution import solve
 from tests.support.models import chain, network_of, simulated, solved, tier
 
@@ -192,3 +195,45 @@ def test_two_hundred_entries_in_a_row_add_up():
     ]
     tiers[0][3]["e0"]["rate"] = 50
     assert solved(chain(*tiers))["e0.latency"] == approx(200 * 0.02, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
+    rng = np.random.default_rng(seed)
+
+    def processor():
+        cores = rng.choice([0.5, 1, 2.5, 8, 300])
+        quota = {"quota": cores / 2} if rng.random() < 0.4 else {}
+        return {"cores": cores, "replicas": int(rng.integers(1, 4)), "background": cores / 20} | quota
+
+    def entry(**more):
+        return {"demand": rng.uniform(0.001, 0.01), "delay": rng.uniform(0, 0.02)} | more
+
+    threads = rng.choice([None, 12, 40])
+    network = network_of(
+        chain(
+            (
+                "web",
+                processor(),
+                threads,
+                {"a": entry(rate=9, calls={"c": 1.5}), "b": entry(rate=3, calls={"c": 1, "d": 2})},
+            ),
+            ("db", processor(), threads, {"c": entry(), "d": entry(rate=2)}),
+            ("idle", {"discipline": "delay"}, None, {"e": entry()}),
+        )
+    )
+    rows = np.array([network.with_load(network.values, factor) for factor in np.geomspace(0.01, 100, 30)])
+    rows[::2, network.spans["companions"]], rows[::3, network.spans["log_wait_factor"]] = 1.5, 0.3
+    general, quick = Solution(*map(np.zeros_like, solve(network, rows))), solve(network, rows)
+    solve_rows(
+        network.shape,
+        rows,
+        general.measurements,
+        general.thread_wait,
+        general.cpu_time,
+        general.offered,
+        general.carried,
+    )
+    assert quick.measurements == approx(general.measurements, rel=3e-5 if threads else 1e-7)
+    assert quick.offered[:, :3] == approx(general.offered[:, :3])
+    assert not solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered)[0]

@@ -131,10 +131,10 @@ def _with_progress(
     from rich.console import Console
     from rich.progress import Progress
 
-    quiet = not sys.stderr.isatty()
-    with Progress(
-        console=Console(stderr=True), transient=True, disable=quiet, redirect_stdout=sys.stdout.isatty()
-    ) as progress:
+    if not sys.stderr.isatty():
+        yield from windows
+        return
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=sys.stdout.isatty()) as progress:
         task = progress.add_task("Replaying", total=max(last - first, 1.0))
         for labels, window in windows:
             yield labels, window

@@ -28,8 +28,11 @@ class Summary:
     def add(self, report: Report) -> None:
         self.first, self.last = self.first or report, report
         self.outcomes[report.outcome] += 1
-        self.rejected.update(report.rejected.items())
-        self.over.update(a for a, bound in self.objectives.items() if report.measured.get(a, 0.0) > bound)
+        for rejection in report.rejected.items():
+            self.rejected[rejection] += 1
+        for address, bound in self.objectives.items():
+            if report.measured.get(address, 0.0) > bound:
+                self.over[address] += 1
         self.drifted |= dict.fromkeys(report.drift)
         if report.mpard is not None:
             self.mpards.append(report.mpard)

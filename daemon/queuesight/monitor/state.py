@@ -19,7 +19,6 @@ from queuesight.analysis.releases import Rollout
 from queuesight.analysis.screening import LastReadings
 from queuesight.analysis.trust import Trust
 from queuesight.common.window import Request, Window
-from queuesight.tracking.cruise import Slopes
 from queuesight.tracking.imm import combine
 from queuesight.tracking.kalman import Gaussian
 from queuesight.tracking.noise import Noise
@@ -46,7 +45,6 @@ class Calm:
     sizes: dict[str, float]  # as they were read
     signals: int  # how many had been seen
     bias: dict[str, float] = field(default_factory=dict)  # each signal's innovations since, summed, in deviations
-    slopes: Slopes | None = None
     waiting: tuple[Window, ...] = ()  # since then, to be held against the normal
 
 

@@ -38,11 +38,11 @@ def _loop(
     setup: Setup, state: State, screened: Screened, report: Report, expired: Callable[[], bool]
 ) -> tuple[State, Report]:
     state, screened = learning.imply_means(setup, state, screened)
-    state, overloads = filtering.spot_overload(setup, state, screened)
     state = filtering.follow_load(setup, state)
-    if not overloads and (calm := coasting.coast(setup, state, screened)):
+    if calm := coasting.coast(setup, state, screened):
         state, gaps, comparison, outlook = calm
         return state, _completed(replace(report, outcome="tracked"), setup, state, gaps, comparison, outlook)
+    state, overloads = filtering.spot_overload(setup, state, screened)
     state, filtered = filtering.track(setup, state, screened)
     state, refits = filtering.recalibrate(setup, state, filtered, expired)
     state, present = filtering.solve_present(setup, state, screened, filtered)

@@ -1,13 +1,9 @@
 """The steady mode alone, which is a plain EKF, for windows in which nothing happens. The bank merges into it."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from queuesight.common.arrays import Floats, Stored
 from queuesight.model.readings import Reading
 from queuesight.solver.sensitivity import STEP, sampling_variance, step_of_load
-from queuesight.solver.solution import solve
 from queuesight.tracking import kalman
 from queuesight.tracking.imm import Bank
 from queuesight.tracking.kalman import Gaussian, Tangent
@@ -15,39 +11,27 @@ from queuesight.tracking.noise import covariance_of
 from queuesight.tracking.residuals import learn_noise, unbiased
 from queuesight.tracking.tracker import USELESS, Belief, Step, Tracker
 
-
-@dataclass(frozen=True)
-class Slopes:
-    """Of the logarithm of every measurement. They serve for as long as little moves."""
-
-    jacobian: Stored
-    by_load: Stored
+WANDER = 0.004  # a relative step in one window: the steady mode's, and what the other modes would have added
 
 
-def slopes_at(tracker: Tracker, belief: Belief, values: Floats) -> Slopes:
-    sensor, mean = tracker.sensor(0, values, belief), tracker.mean(belief.bank)
-    tangent, [busier] = sensor.probe(mean, [step_of_load(tracker.network, values)])
-    return Slopes(tangent.jacobian, busier / STEP)
-
-
-def step(tracker: Tracker, belief: Belief, reading: Reading, slopes: Slopes) -> Step | None:
+def step(tracker: Tracker, belief: Belief, reading: Reading) -> Step | None:
     """For the default modes. None if a signal is new, or has too few requests."""
     noise, known, places = belief.noise, tracker.estimate(belief), reading.places
     if not reading.signals or (reading.signals != noise.signals and not set(reading.signals) <= set(noise.signals)):
         return None
     sensor = tracker.sensor(0, reading.values, belief)
     prior, values = Gaussian(known.mean, known.covariance.copy()), sensor.values_at(known.mean)
-    prior.covariance.flat[:: len(known.mean) + 1] += (
-        tracker.modes.steps[0] * np.maximum(known.mean, sensor.least_scale)
-    ) ** 2
-    predicted = solve(tracker.network, values).measurements + 1e-30
-    variance = sampling_variance(tracker.network, values, predicted, slopes.by_load, tracker.seconds)[places]
+    prior.covariance.flat[:: len(known.mean) + 1] += (WANDER * np.maximum(known.mean, sensor.least_scale)) ** 2
+    # A Jacobian that was kept would pass the mix of an earlier window off as information on the split between routes.
+    every, [busier] = sensor.probe(known.mean, [step_of_load(tracker.network, values)])
+    predicted = np.exp(every.value)
+    variance = sampling_variance(tracker.network, values, predicted, busier / STEP, tracker.seconds)[places]
     if max(variance.tolist()) >= USELESS:
         return None
     rows, deviation = noise.rows(reading.signals), np.sqrt(variance)
     covariance = covariance_of(noise, rows, deviation)
     measured = unbiased(reading.logs, covariance, variance, noise)
-    tangent = Tangent(known.mean[None], np.log(predicted[places])[None], slopes.jacobian.take(places, axis=0)[None])
+    tangent = Tangent(known.mean[None], every.value[places][None], every.jacobian.take(places, axis=0)[None])
     stack = Gaussian(prior.mean[None], prior.covariance[None])
     posterior = kalman.project(kalman.update(stack, measured, covariance[None], tangent).posterior, tracker.bounds[0])
     bank = Bank(posterior, np.ones(1))

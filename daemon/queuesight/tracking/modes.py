@@ -21,6 +21,7 @@ from queuesight.tracking.settings import ModeSettings, Motion, TrackerSettings
 
 STEADY, MOVING, JUMP = 0.002, 0.05, 0.4  # the default modes' relative steps in one window
 NOISY, WILD = 5.0, 0.3  # a noisy window's deviation is this many times the usual, but at most this much more
+RESUMING = 0.25
 MAX_SINGLES = 40  # with more parameters than this, a jump mode for each would cost too much
 SOJOURN = 100  # windows, for a configured mode that names none
 
@@ -49,6 +50,14 @@ class Modes:
     mismatch: int | None = None  # distrusts the model's latencies, and goes by the other signals
     wide_jump: int | None = None  # allows a change as large as the window suggests
     back_to_normal: int | None = None  # returns to what the long memory expects
+
+    @cached_property
+    def resuming(self) -> Floats:
+        """The switching from a bank that was merged. It has missed several chances to go back to normal."""
+        row = self.switching[:1].copy()
+        row[0, self.back_to_normal] += RESUMING
+        row[0, 0] -= RESUMING
+        return row
 
     @cached_property
     def learns_noise(self) -> bool:

@@ -200,7 +200,8 @@ class Tracker:
         return np.asarray(bank.probabilities @ bank.states.mean[:, : len(self.tracked)])
 
     def _predict(self, bank: Bank, full_scale: Floats) -> Bank:
-        mixed = imm.mix(bank, self.modes.switching[: len(bank.probabilities)])  # a merged bank has only the first
+        is_merged = len(bank.probabilities) < len(self.modes.names)
+        mixed = imm.mix(bank, self.modes.resuming if is_merged else self.modes.switching)
         return Bank(move(mixed.states, self.modes, self._scale(bank, full_scale)), mixed.probabilities)
 
     def _scale(self, bank: Bank, full_scale: Floats) -> Floats:

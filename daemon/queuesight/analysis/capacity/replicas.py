@@ -27,7 +27,6 @@ class ReplicaPlan:
 
     replicas: tuple[int, ...]
     too_many_for: int = 0  # windows
-    planned_at: float = 0.0  # the load that it is for
     tried_at: float = 0.0  # the load around which it was last tried,
     firm: bool = False  # and found to stay the same
 
@@ -106,18 +105,20 @@ def plan_replicas(
 
 
 def holds_at(plan: ReplicaPlan, load: float) -> bool:
-    """Where a replica may soon be needed, that must show at once."""
-    return (
-        plan.tried_at / NEAR < load < plan.tried_at * NEAR if plan.firm else abs(load - plan.planned_at) < 0.02 * load
-    )
+    return plan.firm and _is_near(plan, load)
+
+
+def _is_near(plan: ReplicaPlan, load: float) -> bool:
+    least = 0.0 if plan.firm and max(plan.replicas) == 1 else plan.tried_at / NEAR
+    return least <= load < plan.tried_at * NEAR
 
 
 def keep_planning(network: Network, present: Solution, limits: Limits, plan: ReplicaPlan | None) -> ReplicaPlan | None:
     """`plan_replicas`, unless the plan is known to hold for any load this near."""
     load = float(network.total_load(present.values))
-    if plan and plan.tried_at / NEAR < load < plan.tried_at * NEAR:
+    if plan and _is_near(plan, load):
         planned = plan if plan.firm else plan_replicas(network, present.values, present, limits, plan)
-        return planned and replace(planned, tried_at=plan.tried_at, planned_at=load)
+        return planned and replace(planned, tried_at=plan.tried_at)
     if plan and not plan.too_many_for:
         factors = (TRIED, 1 / TRIED) if max(plan.replicas) > 1 else (TRIED,)
         unchanged, loads = ReplicaPlan(plan.replicas), (network.with_load(present.values, factor) for factor in factors)
@@ -126,7 +127,7 @@ def keep_planning(network: Network, present: Solution, limits: Limits, plan: Rep
         ):
             return ReplicaPlan(plan.replicas, tried_at=load, firm=True)
     planned = plan_replicas(network, present.values, present, limits, plan)
-    return planned and replace(planned, tried_at=load * (plan is not None), planned_at=load)
+    return planned and replace(planned, tried_at=load * (plan is not None))
 
 
 def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:

@@ -6,7 +6,7 @@ A change that could raise an alert within those windows would surprise the filte
 import math
 
 from queuesight.analysis import forecast
-from queuesight.analysis.capacity.replicas import holds_at
+from queuesight.analysis.capacity.replicas import ReplicaPlan, holds_at, keep_planning
 from queuesight.analysis.capacity.room import TIGHT, scaled
 from queuesight.analysis.outlook import Horizon, Outlook, with_percentiles
 from queuesight.analysis.recalibration import Gaps
@@ -16,11 +16,12 @@ from queuesight.common.window import Window
 from queuesight.model.network import SIZES
 from queuesight.model.readings import read
 from queuesight.monitor.comparison import Comparison
-from queuesight.monitor.models import tracked_model, untracked_values
+from queuesight.monitor.models import limits_in, tracked_model, untracked_values
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import ENOUGH_REQUESTS, Filtered
 from queuesight.monitor.stages.learning import row_of
 from queuesight.monitor.state import Calm, State
+from queuesight.solver.means import Solution
 from queuesight.solver.solution import solve
 from queuesight.tracking import cruise
 
@@ -28,7 +29,7 @@ MOST_WAITING = 11  # windows
 CHANCE = 0.03  # a bound on that of a surprise in a window of noise
 UNSUSPECTED = 2.5  # standard deviations of the likeliest change
 STEADY = 0.9  # the probability of the filter's usual mode
-NEAR = 1.15  # a factor of load
+NEAR, QUEUEING = 1.4, 1.12  # factors by which the load, and a latency, may move
 SAME = 0.015  # a forecast that has moved by less than this share stands
 
 
@@ -36,8 +37,9 @@ def note_calm(setup: Setup, state: State, filtered: Filtered, comparison: Compar
     """After a full analysis."""
     watch, room = state.watch, outlook.headroom.factor
     settled = state.memory.normal and not (state.settling or watch.alerts or watch.suspects or state.trust.scores)
+    settled = settled and not state.overload.spoils_latency and len(watch.recent) > MOST_WAITING
     judged = watch.judged == state.time and watch.certainty < UNSUSPECTED
-    planned = (room is None or room > TIGHT * NEAR) and not any(plan.too_many_for for plan in state.plans.values())
+    planned = (room is None or room > TIGHT) and not any(plan.too_many_for for plan in state.plans.values())
     if not (settled and judged and planned and outlook.horizons and _is_unsurprising(setup, state, filtered)):
         return replace(state, calm=None) if state.calm else state
     calm = Calm(outlook, comparison.baselines, comparison.ratios, _sizes(setup, state), len(state.last.accepted))
@@ -47,24 +49,25 @@ def note_calm(setup: Setup, state: State, filtered: Filtered, comparison: Compar
 def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, Comparison, Outlook] | None:
     """In place of all later stages; None if they are needed."""
     calm, network, signals = state.calm, setup.network, screened.signals
-    if calm is None or len(calm.waiting) == MOST_WAITING or screened.rejected or state.overload.spoils_latency:
+    if calm is None or len(calm.waiting) == MOST_WAITING or screened.rejected:
         return None
     if calm.signals != len(state.last.accepted) or calm.sizes != _sizes(setup, state):
         return None
-    then = calm.outlook.horizons[setup.service.horizons[0][1]].load
+    now = calm.outlook.horizons[setup.service.horizons[0][1]]
+    then = now.load
     if any(address in state.last.accepted and address not in signals for address in then):
         return None
     loads = {address: signals.get(address, load) for address, load in then.items()}
     growth = sum(loads.values()) / (sum(then.values()) + 1e-12)
-    if not 1 / NEAR < growth < NEAR:
+    if not 1 / NEAR < growth < min(NEAR, (calm.outlook.headroom.factor or math.inf) / TIGHT):
         return None
     reading = read(network, signals, untracked_values(setup, state))
-    tracker = setup.tracker(state)
-    slopes = calm.slopes or cruise.slopes_at(tracker, state.known(), reading.values)
-    result = cruise.step(tracker, state.known(), reading, slopes)
+    result = cruise.step(setup.tracker(state), state.known(), reading)
     if result is None:
         return None
     gaps = Gaps(Window(state.time, signals), network.named(result.predicted), result.deviation)
+    if not all(1 / QUEUEING < gaps.predicted[a] / now.predicted[a] < QUEUEING for a in network.addresses("latency")):
+        return None
     innovations, count = _innovations(gaps), len(calm.waiting) + 1
     bias = {signal: calm.bias.get(signal, 0.0) + innovation for signal, innovation in innovations.items()}
     if _surprises(innovations) or _surprises(bias, count):
@@ -76,12 +79,12 @@ def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, 
     )
     state = replace(state, belief=result.belief, forecaster=forecaster, informative=state.informative + 1)
     horizons = _horizons(setup, state, calm.outlook, loads, gaps.predicted)
-    if not all(holds_at(plan, sum(horizons[label].load.values())) for label, plan in state.plans.items()):
+    if (plans := _same_plans(setup, state, horizons)) is None:
         return None
     waiting, kept = (*calm.waiting, Window(state.time, row_of(setup, state, signals))), calm.outlook
     highest = kept.highest_load and max(kept.highest_load / growth, 1.0)
     outlook = Outlook(horizons, scaled(kept.headroom, 1 / growth), highest, kept.model_only)
-    state = replace(state, calm=replace(calm, waiting=waiting, bias=bias, slopes=slopes))
+    state = replace(state, plans=plans, calm=replace(calm, waiting=waiting, bias=bias))
     return state, gaps, Comparison(calm.baselines, calm.ratios), outlook
 
 
@@ -122,11 +125,29 @@ def _horizons(
         horizon = horizons[label] = kept.horizons[label]
         expected = forecast.predict(state.forecaster, seconds, setup.seconds).tolist()
         if sum(abs(a - b) for a, b in zip(expected, horizon.load.values(), strict=True)) > SAME * sum(expected):
-            network, values = tracked_model(setup, state)
-            values[network.places(loads)] = expected
-            solved = network.named(solve(network, values).measurements)
-            horizons[label] = _moved(setup, horizon, dict(zip(loads, expected, strict=True)), solved)
+            ahead = dict(zip(loads, expected, strict=True))
+            horizons[label] = _moved(
+                setup, horizon, ahead, setup.network.named(_solved(setup, state, ahead).measurements)
+            )
     return horizons
+
+
+def _same_plans(setup: Setup, state: State, horizons: dict[str, Horizon]) -> dict[str, ReplicaPlan] | None:
+    """None if any number of replicas is to change."""
+    plans = dict(state.plans)
+    for label, plan in state.plans.items():
+        if not holds_at(plan, sum((loads := horizons[label].load).values())):
+            planned = keep_planning(setup.network, _solved(setup, state, loads), limits_in(setup, state), plan)
+            if planned is None or planned.replicas != plan.replicas or planned.too_many_for:
+                return None
+            plans[label] = planned
+    return plans
+
+
+def _solved(setup: Setup, state: State, loads: dict[str, float]) -> Solution:
+    network, values = tracked_model(setup, state)
+    values[network.places(loads)] = list(loads.values())
+    return solve(network, values)
 
 
 def _moved(setup: Setup, horizon: Horizon, loads: dict[str, float], means: dict[str, float]) -> Horizon:

@@ -56,7 +56,7 @@ class Gaps(NamedTuple):
     @property
     def mpard(self) -> float | None:
         """The largest relative gap between a measured and a predicted latency (Awad and Menascé, equation 1)."""
-        return max((abs(1 - ratio) for ratio in self.ratios().values()), default=None)
+        return max([abs(1 - ratio) for ratio in self.ratios().values()], default=None)
 
 
 def plan(schedule: Schedule, gaps: Gaps, settings: RecalibrationSettings, before: Callable[[], Gaussian]) -> Schedule:

@@ -48,20 +48,20 @@ def without_slack_pools(network: Network, solution: Solution, values: Floats) ->
     return values
 
 
-def changes_along(network: Network, values: Floats, steps: Floats) -> tuple[Solution, Floats]:
-    """The solution; and by row of `steps`, how each measurement's logarithm changes under that small step."""
+def changes_along(network: Network, values: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """The logarithm of each measurement; and by row of `steps`, how it changes under that small step."""
     rows = np.empty((len(steps) + 2, len(values)))
     rows[:] = values
     rows[2:] += steps
     if network.open_and_shared:  # as in `without_slack_pools`, in the hope that they are
         rows[1:, network.spans["threads"]] = np.inf
     solved = solve(network, rows)
-    here = Solution(*(part[0] for part in solved))
-    if network.open_and_shared and np.count_nonzero(here.thread_wait > SLACK * here.latency):
+    waits = network.open_and_shared and np.count_nonzero(solved.thread_wait)
+    if waits and (solved.thread_wait[0] > SLACK * solved.latency[0]).any():
         rows[1:, network.spans["threads"]] = values[network.spans["threads"]]
         solved = solve(network, rows)
-    logs = np.log(solved.measurements[1:] + 1e-30)
-    return here, logs[1:] - logs[0]
+    logs = np.log(solved.measurements + 1e-30)
+    return logs[0], logs[2:] - logs[1]
 
 
 def step_of_load(network: Network, values: Floats) -> Floats:

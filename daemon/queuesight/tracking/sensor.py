@@ -32,10 +32,10 @@ class Sensor(NamedTuple):
         steps[np.arange(count), self.tracked] = sizes
         for row, step in enumerate(further, count):
             steps[row] = step
-        solution, changes = changes_along(network, values, steps)
+        logs, changes = changes_along(network, values, steps)
         jacobian = np.zeros((changes.shape[1], len(state)))
         jacobian[:, :count] = changes[:count].T / sizes
-        return Tangent(state, np.log(solution.measurements + 1e-30), jacobian), changes[count:]
+        return Tangent(state, logs, jacobian), changes[count:]
 
 
 def restrict(tangent: Tangent, places: Ints) -> Tangent:

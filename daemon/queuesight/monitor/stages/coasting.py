@@ -11,12 +11,13 @@ from queuesight.analysis.capacity.room import TIGHT, scaled
 from queuesight.analysis.outlook import Horizon, Outlook, with_percentiles
 from queuesight.analysis.recalibration import Gaps
 from queuesight.analysis.screening import Screened
+from queuesight.common.arrays import Floats
 from queuesight.common.frozen import replace
 from queuesight.common.window import Window
 from queuesight.model.network import SIZES
 from queuesight.model.readings import read
 from queuesight.monitor.comparison import Comparison
-from queuesight.monitor.models import limits_in, tracked_model, untracked_values
+from queuesight.monitor.models import limits_in, untracked_values
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import ENOUGH_REQUESTS, Filtered
 from queuesight.monitor.stages.learning import row_of
@@ -78,8 +79,8 @@ def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, 
         state.forecaster, network, reading.values, state.time, setup.seconds, load_unknown=False
     )
     state = replace(state, belief=result.belief, forecaster=forecaster, informative=state.informative + 1)
-    horizons = _horizons(setup, state, calm.outlook, loads, gaps.predicted)
-    if (plans := _same_plans(setup, state, horizons)) is None:
+    horizons = _horizons(setup, state, reading.values, calm.outlook, loads, gaps.predicted)
+    if (plans := _same_plans(setup, state, reading.values, horizons)) is None:
         return None
     waiting, kept = (*calm.waiting, Window(state.time, row_of(setup, state, signals))), calm.outlook
     highest = kept.highest_load and max(kept.highest_load / growth, 1.0)
@@ -115,7 +116,7 @@ def _sizes(setup: Setup, state: State) -> dict[str, float]:
 
 
 def _horizons(
-    setup: Setup, state: State, kept: Outlook, loads: dict[str, float], means: dict[str, float]
+    setup: Setup, state: State, values: Floats, kept: Outlook, loads: dict[str, float], means: dict[str, float]
 ) -> dict[str, Horizon]:
     """Under this window's `loads`, for which the model gives these `means`, and under the latest forecasts."""
     (_, now), *later = setup.service.horizons
@@ -127,25 +128,30 @@ def _horizons(
         if sum(abs(a - b) for a, b in zip(expected, horizon.load.values(), strict=True)) > SAME * sum(expected):
             ahead = dict(zip(loads, expected, strict=True))
             horizons[label] = _moved(
-                setup, horizon, ahead, setup.network.named(_solved(setup, state, ahead).measurements)
+                setup, horizon, ahead, setup.network.named(_solved(setup, state, values, ahead).measurements)
             )
     return horizons
 
 
-def _same_plans(setup: Setup, state: State, horizons: dict[str, Horizon]) -> dict[str, ReplicaPlan] | None:
+def _same_plans(
+    setup: Setup, state: State, values: Floats, horizons: dict[str, Horizon]
+) -> dict[str, ReplicaPlan] | None:
     """None if any number of replicas is to change."""
     plans = dict(state.plans)
     for label, plan in state.plans.items():
         if not holds_at(plan, sum((loads := horizons[label].load).values())):
-            planned = keep_planning(setup.network, _solved(setup, state, loads), limits_in(setup, state), plan)
+            planned = keep_planning(setup.network, _solved(setup, state, values, loads), limits_in(setup, state), plan)
             if planned is None or planned.replicas != plan.replicas or planned.too_many_for:
                 return None
             plans[label] = planned
     return plans
 
 
-def _solved(setup: Setup, state: State, loads: dict[str, float]) -> Solution:
-    network, values = tracked_model(setup, state)
+def _solved(setup: Setup, state: State, values: Floats, loads: dict[str, float]) -> Solution:
+    """`values` are the window's, before the tracked parameters were put in."""
+    network, tracker, values = setup.network, setup.tracker(state), values.copy()
+    values[tracker.places] = tracker.mean(state.known().bank)
+    values[network.spans["reference_rate"]] = state.reference_rates or 0
     values[network.places(loads)] = list(loads.values())
     return solve(network, values)
 

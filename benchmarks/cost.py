@@ -42,7 +42,7 @@ def add_ratio(marks, what, config, windows, mark, rounds):
 
 
 def shop(marks):
-    add_ratio(marks, "CPU for a window of the shop", data(SHOP) / "config.yaml", data(SHOP) / "windows.csv", 1 / 3, 3)
+    add_ratio(marks, "CPU for a window of the shop", data(SHOP) / "config.yaml", data(SHOP) / "windows.csv", 1 / 3, 5)
 
 
 def forty_tiers(branches, threads):

@@ -57,6 +57,7 @@ def replay(
 
     It reads a file, or with --from what Prometheus has stored.
     """
+    import gc
     import time
 
     from queuesight.cli.summary import Summary
@@ -78,6 +79,7 @@ def replay(
         else:
             raise InputError("give a FILE to replay, or --from to read from Prometheus")
         expect_numerics()
+        gc.freeze()  # or each full collection walks through all that was imported
         for labels, window in _with_progress(windows, *span):
             if labels not in monitors:
                 monitors[labels] = (

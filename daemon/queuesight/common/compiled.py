@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from queuesight\.([\w.]+) import (\w+)", re.MULTILINE)
@@ -31,8 +32,13 @@ def inner(function: _Function) -> _Function:
 
 
 def leaf(function: _Function) -> _Function:
-    """An inner function that makes no array. It skips reference counting, which would cost more than its work."""
+    """An inner function that makes and returns no array. It skips reference counting, which would outweigh its work."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inlined(function: _Function) -> _Function:
+    """An inner function that returns views to leaves too. As part of its caller, it counts references if that does."""
+    return _compile(function, no_cpython_wrapper=True, inline="always")
 
 
 def announce_compilation(say: Callable[[str], object]) -> None:
@@ -44,7 +50,7 @@ def announce_compilation(say: Callable[[str], object]) -> None:
         def on_start(self, _: object) -> None:
             if not self.said:
                 self.said = True
-                say("compiling the numerical core; this takes about half a minute, once")
+                say("compiling the numerical core; this takes up to a minute, once")
 
         def on_end(self, _: object) -> None:
             pass
@@ -52,7 +58,7 @@ def announce_compilation(say: Callable[[str], object]) -> None:
     event.register("numba:compile", Listener())
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
+def _compile(function: _Function, **options: bool | str) -> _Function:
     return cast(_Function, numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 
@@ -67,7 +73,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
-            return super().load_overload(signature, context)
+            rtsys.initialize(context)  # numba's own loads the whole compiler first, which takes a third of a start
+            return self._load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()

@@ -1,11 +1,11 @@
 """Named access to a vector of values, inside compiled loops."""
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner
+from queuesight.common.compiled import inlined
 from queuesight.model.network import Habits, Shape, Values
 
 
-@inner
+@inlined
 def cut(shape: Shape, values: Floats) -> Values:
     p, e = len(shape.discipline), len(shape.task)
     t = 4 * p + len(shape.processor)
@@ -24,7 +24,7 @@ def cut(shape: Shape, values: Floats) -> Values:
     )
 
 
-@inner
+@inlined
 def cut_habits(shape: Shape, values: Floats) -> Habits:
     p = len(shape.discipline)
     start = len(values) - 7 * p

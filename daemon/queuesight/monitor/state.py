@@ -44,6 +44,9 @@ class Calm:
     ratios: dict[str, float]
     sizes: dict[str, float]  # as they were read
     signals: int  # how many had been seen
+    work: dict[str, float]  # by throughput: what a request asks of the bottleneck
+    steepness: float  # d log demand / d log load, where that is largest
+    followed: dict[str, float]  # the load at which the belief's demands hold
     bias: dict[str, float] = field(default_factory=dict)  # each signal's innovations since, summed, in deviations
     waiting: tuple[Window, ...] = ()  # since then, to be held against the normal
 

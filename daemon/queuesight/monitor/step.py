@@ -38,10 +38,10 @@ def _loop(
     setup: Setup, state: State, screened: Screened, report: Report, expired: Callable[[], bool]
 ) -> tuple[State, Report]:
     state, screened = learning.imply_means(setup, state, screened)
-    state = filtering.follow_load(setup, state)
     if calm := coasting.coast(setup, state, screened):
         state, gaps, comparison, outlook = calm
         return state, _completed(replace(report, outcome="tracked"), setup, state, gaps, comparison, outlook)
+    state = filtering.follow_load(setup, state)
     state, overloads = filtering.spot_overload(setup, state, screened)
     state, filtered = filtering.track(setup, state, screened)
     state, refits = filtering.recalibrate(setup, state, filtered, expired)
@@ -50,7 +50,7 @@ def _loop(
     state, milestones = learning.remember(setup, state, present, filtered, screened.signals)
     state, verdicts = planning.judge_trust(setup, state, screened, filtered, present)
     state, outlook = planning.look_ahead(setup, state, present, filtered)
-    state = coasting.note_calm(setup, state, filtered, comparison, outlook)
+    state = coasting.note_calm(setup, state, filtered, present, comparison, outlook)
     report = replace(
         report,
         recalibrated=any(event.outcome == "accepted" for event in refits),

@@ -14,12 +14,12 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner
+from queuesight.common.compiled import inner, leaf
 
 KNEE = 0.995  # the utilisation up to which open queues are exact
 
 
-@inner
+@leaf
 def below_one(utilization: float) -> float:
     """Bend a utilisation past the knee so that 1 / (1 − ρ) goes on along its tangent: finite, and still rising."""
     if utilization <= KNEE:

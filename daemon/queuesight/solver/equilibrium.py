@@ -194,7 +194,7 @@ def solve_rows(
             flow = route(shape, values, layout, outside).flow
         habits = cut_habits(shape, rows[row])
         if habits.log_wait_factor.any() or habits.companions.any():
-            reshape_waits(shape, values, habits, asked, times)
+            reshape_waits(shape, values, habits, asked, times, np.zeros(len(shape.task)))
         read_out(shape, values, flow, times, measurements[row])
         for e in range(entries):
             thread_wait[row, e], cpu[row, e] = times.thread_wait[e], times.cpu[e]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner, kernel
+from queuesight.common.arrays import Flags, Floats
+from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.curves import below_one
@@ -19,14 +19,20 @@ def rescale_demands(shape: Shape, rows: Floats, throughput: Floats) -> None:
 
     From x₀ requests a second for each replica to x: D ← D · (x / x₀)^elasticity · e^(contention · (x − x₀)).
     """
-    entries, nowhere = len(shape.task), np.zeros(len(shape.processor), np.bool_)
+    nowhere = np.zeros(len(shape.processor), np.bool_)
+    _rescale(shape, rows, throughput, nowhere, np.zeros(len(shape.task)), np.zeros((2, len(shape.discipline))))
+
+
+@leaf
+def _rescale(shape: Shape, rows: Floats, throughput: Floats, nowhere: Flags, flow: Floats, scratch: Floats) -> None:
+    entries, rate, factor = len(shape.task), scratch[0], scratch[1]
     for row in range(len(rows)):
         values, habits = cut(shape, rows[row]), cut_habits(shape, rows[row])
         demand, reference = values.demand, habits.reference_rate
-        flow, rate, factor = values.rate.copy(), np.zeros(len(reference)), np.ones(len(reference))
+        rate.fill(0.0)
+        factor.fill(1.0)
         for e in range(entries):
-            if shape.load[e] == CLOSED:
-                flow[e] = throughput[row, e]
+            flow[e] = throughput[row, e] if shape.load[e] == CLOSED else values.rate[e]
         propagate(shape, values, nowhere, NONE, flow)
         for e in range(entries):
             rate[shape.processor[shape.task[e]]] += flow[e]
@@ -40,14 +46,13 @@ def rescale_demands(shape: Shape, rows: Floats, throughput: Floats) -> None:
             demand[e] *= factor[shape.processor[shape.task[e]]]
 
 
-@inner
-def reshape_waits(shape: Shape, values: Values, habits: Habits, busy: Floats, times: Times) -> None:
+@leaf
+def reshape_waits(shape: Shape, values: Values, habits: Habits, busy: Floats, times: Times, added: Floats) -> None:
     """Scale the waits in `times`, and add the wait behind a request's companions, given each replica's `busy` cores.
 
     With batch arrivals a single server takes (1 + companions) · D / (1 − ρ) (Burke, 1975). A server of c cores works
-    through the companions c times as fast.
+    through the companions c times as fast. `added` is room for what each entry's latency gains.
     """
-    added = np.zeros(len(shape.task))
     for e in range(len(added) - 1, -1, -1):
         p = shape.processor[shape.task[e]]
         more, on_cpu = math.expm1(habits.log_wait_factor[p]), 0.0

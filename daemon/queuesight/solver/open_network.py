@@ -1,9 +1,11 @@
 """With open load, shared processors and pools that never fill, each processor is a queue of its own.
 
-That is product form (Baskett and others, 1975). The general solver gives the same answer, in ten times as long.
+That is product form (Baskett and others, 1975). The general solver takes ten times as long, and with pools
+it approximates this answer to within 1%.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,15 +77,38 @@ def _pools_are_slack(shape: Shape, values: Values, busy_threads: Floats, offered
     return True
 
 
+class _Scratch(NamedTuple):
+    """Arrays that all rows share, so that the loop over them makes none."""
+
+    traffic: Traffic
+    nowhere: Flags
+    front: Floats
+    stretch: Floats
+    latency: Floats
+    no_wait: Floats
+    added: Floats
+
+
 @kernel
 def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats) -> Flags:
     """Like `solve_rows`. Returns which rows are left for that."""
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
-    left, nowhere, stretch = np.zeros(len(rows), np.bool_), np.zeros(tasks, np.bool_), np.ones(processors)
-    traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
-    latency, no_wait, front = np.zeros(entries), np.zeros(entries), np.ones(entries)
+    left, nowhere, front = np.zeros(len(rows), np.bool_), np.zeros(tasks, np.bool_), np.ones(entries)
     for callee in shape.callee:
         front[callee] = shape.load[callee] != UNLOADED
+    traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
+    latency, no_wait, added = np.zeros(entries), np.zeros(entries), np.zeros(entries)
+    scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added)
+    _solve(shape, rows, scratch, measurements, cpu, offered, left)
+    return left
+
+
+@leaf
+def _solve(
+    shape: Shape, rows: Floats, scratch: _Scratch, measurements: Floats, cpu: Floats, offered: Floats, left: Flags
+) -> None:
+    processors, entries = len(shape.discipline), len(shape.task)
+    traffic, nowhere, front, stretch, latency, no_wait, added = scratch
     for row in range(len(rows)):
         values, habits, times = cut(shape, rows[row]), cut_habits(shape, rows[row]), Times(latency, no_wait, cpu[row])
         for e in range(entries):
@@ -92,7 +117,9 @@ def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Float
         if not _find_busy(shape, values, traffic, offered[row]):
             left[row] = True
             continue
+        has_habits = False
         for p in range(processors):
+            has_habits |= habits.log_wait_factor[p] != 0 or habits.companions[p] != 0
             if shape.discipline[p] != DELAY:
                 cores = effective_cores(shape, values, traffic, p)
                 stretch[p] = _stretch(traffic.load[p], cores, math.ceil(values.cores[p]))
@@ -103,7 +130,6 @@ def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Float
                 latency[e] += values.calls[c] * latency[shape.callee[c]]
         read_out(shape, values, traffic.flow, times, measurements[row])
         left[row] = not _pools_are_slack(shape, values, measurements[row, 2 * processors :], offered[row])
-        if habits.log_wait_factor.any() or habits.companions.any():
-            reshape_waits(shape, values, habits, traffic.load, times)
+        if has_habits:
+            reshape_waits(shape, values, habits, traffic.load, times, added)
             read_out(shape, values, traffic.flow, times, measurements[row])
-    return left

@@ -74,7 +74,7 @@ def judge(gap: Gap, tolerance: float) -> Judgement:
                 baseline, gap.evidence if cause.quantity == "cost" else evidence, 0, cause.name, c
             )
             ratios[cause.name] = _ratio(gap, finding, cause.name)
-            narrow &= _is_small(baseline, finding, tolerance)
+            narrow &= _is_small(baseline, evidence, finding, tolerance)
     verdict: Verdict = "dearer" if dearer else "cheaper" if cheaper else "same" if narrow and not found else "undecided"
     return Judgement(verdict, dearer, cheaper, ratios, changes, list(dict.fromkeys(doubts)))
 
@@ -153,11 +153,14 @@ def _lasts(baseline: Baseline, evidence: Evidence, finding: Finding, tolerance: 
     return not fading and last > min(tolerance, 0.6 * size)
 
 
-def _is_small(baseline: Baseline, finding: Finding, tolerance: float) -> bool:
+def _is_small(baseline: Baseline, evidence: Evidence, finding: Finding, tolerance: float) -> bool:
     """Its whole interval is within twice the tolerance, or it is of no account."""
     sized = finding.sized
     cause, share = baseline.causes[sized.cause], np.abs(baseline.signatures[sized.cause]).max(initial=0.0)
-    extent = abs(math.log1p(sized.size)) + 1.96 * sized.error
+    error = sized.error
+    if cause.quantity == "delay":  # one that is next to nothing can't fall, and its fit flattens out there
+        error = min(error, attribution.error_of_a_rise(baseline, evidence.mean(0), sized.cause))
+    extent = abs(math.log1p(sized.size)) + 1.96 * error
     return cause.quantity == "background" or share < MINOR or extent < math.log1p(2 * tolerance)
 
 

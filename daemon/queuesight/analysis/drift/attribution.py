@@ -64,6 +64,12 @@ def _scores(signatures: Floats, residual: Floats, covariance: Floats) -> Floats:
     return found
 
 
+def error_of_a_rise(baseline: Baseline, mean: Mean, cause: int) -> float:
+    """The standard deviation of its size, if that is small."""
+    signature = baseline.signatures[cause, mean.signals]
+    return 1 / math.sqrt(signature @ np.linalg.solve(mean.covariance, signature) + 1e-12)
+
+
 def search(baseline: Baseline, evidence: Evidence, tolerance: float) -> tuple[Finding | None, float]:
     """The most certain change, if any is certain and could matter; and in any case how certain."""
     count, certainty, found = len(evidence.times), 0.0, None

@@ -4,6 +4,7 @@ A change that could raise an alert within those windows would surprise the filte
 """
 
 import math
+from collections.abc import Iterable
 
 from queuesight.analysis import forecast
 from queuesight.analysis.capacity.replicas import ReplicaPlan, holds_at, keep_planning
@@ -19,7 +20,7 @@ from queuesight.model.readings import read
 from queuesight.monitor.comparison import Comparison
 from queuesight.monitor.models import limits_in, untracked_values
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages.filtering import ENOUGH_REQUESTS, Filtered
+from queuesight.monitor.stages.filtering import ENOUGH_REQUESTS, Filtered, Present, follow_load
 from queuesight.monitor.stages.learning import row_of
 from queuesight.monitor.state import Calm, State
 from queuesight.solver.means import Solution
@@ -31,10 +32,13 @@ CHANCE = 0.03  # a bound on that of a surprise in a window of noise
 UNSUSPECTED = 2.5  # standard deviations of the likeliest change
 STEADY = 0.9  # the probability of the filter's usual mode
 NEAR, QUEUEING = 1.4, 1.12  # factors by which the load, and a latency, may move
-SAME = 0.015  # a forecast that has moved by less than this share stands
+SAME = 0.025  # a forecast that has moved by less than this share stands
+FLAT = 0.002  # and so do demands that their curves would move by less than this
 
 
-def note_calm(setup: Setup, state: State, filtered: Filtered, comparison: Comparison, outlook: Outlook) -> State:
+def note_calm(
+    setup: Setup, state: State, filtered: Filtered, present: Present, comparison: Comparison, outlook: Outlook
+) -> State:
     """After a full analysis."""
     watch, room = state.watch, outlook.headroom.factor
     settled = state.memory.normal and not (state.settling or watch.alerts or watch.suspects or state.trust.scores)
@@ -43,7 +47,16 @@ def note_calm(setup: Setup, state: State, filtered: Filtered, comparison: Compar
     planned = (room is None or room > TIGHT) and not any(plan.too_many_for for plan in state.plans.values())
     if not (settled and judged and planned and outlook.horizons and _is_unsurprising(setup, state, filtered)):
         return replace(state, calm=None) if state.calm else state
-    calm = Calm(outlook, comparison.baselines, comparison.ratios, _sizes(setup, state), len(state.last.accepted))
+    calm = Calm(
+        outlook,
+        comparison.baselines,
+        comparison.ratios,
+        _sizes(setup, state),
+        len(state.last.accepted),
+        _work_at(present, outlook.headroom.bottleneck),
+        _steepness(present),
+        outlook.horizons[setup.service.horizons[0][1]].load,
+    )
     return replace(state, calm=calm)
 
 
@@ -54,7 +67,7 @@ def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, 
         return None
     if calm.signals != len(state.last.accepted) or calm.sizes != _sizes(setup, state):
         return None
-    now = calm.outlook.horizons[setup.service.horizons[0][1]]
+    now = calm.outlook.horizons[present := setup.service.horizons[0][1]]
     then = now.load
     if any(address in state.last.accepted and address not in signals for address in then):
         return None
@@ -62,6 +75,8 @@ def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, 
     growth = sum(loads.values()) / (sum(then.values()) + 1e-12)
     if not 1 / NEAR < growth < min(NEAR, (calm.outlook.headroom.factor or math.inf) / TIGHT):
         return None
+    if calm.steepness * _distance(loads.values(), calm.followed) > FLAT:
+        state, calm = follow_load(setup, state), replace(calm, followed=loads)
     reading = read(network, signals, untracked_values(setup, state))
     result = cruise.step(setup.tracker(state), state.known(), reading)
     if result is None:
@@ -84,8 +99,11 @@ def coast(setup: Setup, state: State, screened: Screened) -> tuple[State, Gaps, 
         return None
     waiting, kept = (*calm.waiting, Window(state.time, row_of(setup, state, signals))), calm.outlook
     highest = kept.highest_load and max(kept.highest_load / growth, 1.0)
-    outlook = Outlook(horizons, scaled(kept.headroom, 1 / growth), highest, kept.model_only)
-    state = replace(state, plans=plans, calm=replace(calm, waiting=waiting, bias=bias))
+    before, after = (sum(demand * at[a] for a, demand in calm.work.items()) for at in (now.predicted, gaps.predicted))
+    room = scaled(kept.headroom, before / after if min(before, after) > 1e-9 else 1 / growth)
+    outlook = Outlook(horizons, room, highest, kept.model_only)
+    kept = replace(kept, horizons=horizons | {present: now})
+    state = replace(state, plans=plans, calm=replace(calm, outlook=kept, waiting=waiting, bias=bias))
     return state, gaps, Comparison(calm.baselines, calm.ratios), outlook
 
 
@@ -115,6 +133,24 @@ def _sizes(setup: Setup, state: State) -> dict[str, float]:
     return {address: accepted[address] for address in setup.network.addresses(*SIZES) if address in accepted}
 
 
+def _work_at(present: Present, bottleneck: str | None) -> dict[str, float]:
+    network = present.network
+    hosted = (network.hosts == network.processor_of(bottleneck)).nonzero()[0].tolist() if bottleneck else []
+    return {f"{network.entries[e]}.throughput": float(present.values[network.spans["demand"]][e]) for e in hosted}
+
+
+def _steepness(present: Present) -> float:
+    rate, elasticity, contention = (
+        present.values[present.network.spans[habit]] for habit in ("reference_rate", "elasticity", "contention")
+    )
+    return float(abs(elasticity + contention * rate).max())
+
+
+def _distance(loads: Iterable[float], earlier: dict[str, float]) -> float:
+    """As a share of the earlier load. A change of the mix counts."""
+    return sum(abs(a - b) for a, b in zip(loads, earlier.values(), strict=True)) / (sum(earlier.values()) + 1e-12)
+
+
 def _horizons(
     setup: Setup, state: State, values: Floats, kept: Outlook, loads: dict[str, float], means: dict[str, float]
 ) -> dict[str, Horizon]:
@@ -125,7 +161,7 @@ def _horizons(
         assert state.forecaster is not None
         horizon = horizons[label] = kept.horizons[label]
         expected = forecast.predict(state.forecaster, seconds, setup.seconds).tolist()
-        if sum(abs(a - b) for a, b in zip(expected, horizon.load.values(), strict=True)) > SAME * sum(expected):
+        if _distance(expected, horizon.load) > SAME:
             ahead = dict(zip(loads, expected, strict=True))
             horizons[label] = _moved(
                 setup, horizon, ahead, setup.network.named(_solved(setup, state, values, ahead).measurements)

@@ -110,6 +110,7 @@ def rebuild(setup: Setup, state: State, inherited: Fit | None = None) -> State:
     }
     watch = replace(state.watch, alerts=alerts, suspects={})
     state = replace(state, white=select(state.white, signals), settling=settling, watch=watch, reference_rates=())
+    state = replace(state, detectable={})
     return _learn(setup, state, relearn(history) if news else history, fit)
 
 
@@ -147,7 +148,7 @@ def _learn(setup: Setup, state: State, history: History, fit: Fit) -> State:
     normal, white = normals.learn(setup.network, history, fit, state.white, values, setup.seconds)
     recent = evidence.restate(state.watch.recent, setup.network, normal, values, setup.seconds)
     watch = replace(state.watch, recent=recent)
-    return replace(state, memory=Memory(history, normal), white=white, watch=watch, detectable={}, calm=None)
+    return replace(state, memory=Memory(history, normal), white=white, watch=watch, calm=None)
 
 
 def _shown(state: State) -> dict[str, float]:

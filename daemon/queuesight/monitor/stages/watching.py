@@ -19,6 +19,7 @@ from queuesight.common.frozen import replace
 from queuesight.monitor.comparison import Comparison, compare, tracked_change
 from queuesight.monitor.models import baseline_of, limits_in, traffic
 from queuesight.monitor.setup import Setup
+from queuesight.monitor.stages.coasting import MOST_WAITING
 from queuesight.monitor.stages.filtering import Filtered, Present
 from queuesight.monitor.stages.learning import keep_up, make_normal, row_of
 from queuesight.monitor.state import State
@@ -82,7 +83,7 @@ def _judge(
     recent, white = evidence.add(state.watch.recent, state.white, baseline, discrepancy, state.time, row)
     recent = recent.mark(recent.table.times == state.time) if overloaded else recent
     weighed = evidence.weigh(recent, white, normal, baseline, unknown, settings.tolerance)
-    if not state.settling and (not state.detectable or state.informative % RESIZE < RESIZE / 6):
+    if not state.settling and (not state.detectable or state.informative % RESIZE <= MOST_WAITING):
         state = replace(state, detectable=_detectable(baseline, weighed, settings.tolerance))
     watched, scene, events = follow_alerts(
         replace(state.watch, recent=recent), Scene(baseline, weighed, settings, setup.seconds)

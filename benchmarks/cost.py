@@ -1,5 +1,6 @@
 """What a window and a start cost: python -m benchmarks.cost [shop] [tiers] [peer] [start]. It wants a quiet machine."""
 
+import itertools
 import os
 import subprocess
 import tempfile
@@ -54,8 +55,8 @@ def forty_tiers(branches, threads):
 
 
 def tiers(marks):
-    cases = {"a chain": (1, None, 600), "a chain with pools": (1, 64, 240), "a tree with pools": (3, 64, 600)}
-    for name, (branches, threads, count) in cases.items():
+    shapes = {"a chain": (1, None), "a chain with pools": (1, 64), "a tree with pools": (3, 64)}
+    for (name, (branches, threads)), count in itertools.product(shapes.items(), (240, 2_880)):
         model, loads = forty_tiers(branches, threads), 100 * (1 + 0.3 * np.sin(np.arange(count) / 60))
         rows = [{"time": w.time} | w.values for w in simulated_windows(model, [{"e0.rate": x} for x in loads], 15)]
         with tempfile.TemporaryDirectory() as folder:

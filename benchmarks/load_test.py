@@ -14,7 +14,7 @@ from benchmarks.common import Marks
 from tests.support.models import tier
 from tests.support.servers import Process, cli, free_port, http, program, until
 
-SECONDS, WORK = 150, {"cart": 0.01, "search": 0.03}
+SECONDS, WORK = 240, {"cart": 0.01, "search": 0.03}
 SERVER = f"""
 import sys, time
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -36,10 +36,10 @@ import math, random, time
 from locust import HttpUser, task
 class User(HttpUser):
     def wait_time(self):
-        return random.expovariate(1 + 0.7 * math.sin(time.time() / 7))  # steady load wouldn't show the idle CPU
+        return random.expovariate(1 + 0.7 * math.sin(time.time() / 11))  # steady load wouldn't show the idle CPU
     @task
     def ask(self):
-        search = random.random() < 0.3 + 0.25 * math.sin(time.time() / 12)
+        search = random.random() < 0.3 + 0.25 * math.sin(time.time() / 19)
         self.client.get("/missing" if random.random() < 0.01 else "/search?q=1" if search else "/cart")
 """
 NGINX = """
@@ -79,7 +79,7 @@ def main():
     marks, guesses = Marks(), {name: {"rate": 5, "demand": 0.001} for name in WORK}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        config = {"version": 1, "window": 5, "services": {"shop": {"model": tier(guesses, threads=1)}}}
+        config = {"version": 1, "window": 10, "services": {"shop": {"model": tier(guesses, threads=1)}}}
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
         run_load(folder)
         for tool, log in (("nginx", "access.log"), ("Locust", "run_stats_history.csv")):

@@ -1,5 +1,7 @@
 """Bounded, weighted, robust least squares through the layered solver. It suits any model and any signals."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -15,6 +17,8 @@ ENOUGH = 10  # windows, to judge the noise from residuals
 ROUGH_NOISE = 0.2
 ROBUST = 3.0  # standard deviations, past which a residual counts less and less
 OUTLIER = 6.0
+DIFFERENCE = 1e-4  # the relative step of a derivative
+BATCH = 200  # rows that are solved between two looks at the clock
 
 
 def fit(problem: Problem) -> Estimate:
@@ -32,15 +36,30 @@ def fit(problem: Problem) -> Estimate:
 
 def _values(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
     problem.check_time()
-    values = problem.inputs[windows]
-    values[:, problem.network.places(problem.tracked)] = parameters
+    values = np.tile(problem.inputs[windows], (*parameters.shape[:-1], 1, 1))
+    values[..., problem.network.places(problem.tracked)] = parameters[..., None, :]
     return values
 
 
 def _gaps(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
-    """Between the logarithms of predicted and measured, by window and measurement; NaN where it is missing."""
-    predicted = solve(problem.network, _values(problem, parameters, windows)).measurements
-    return np.asarray(np.log((predicted + 1e-30) / problem.measured[windows]))
+    """Between the logarithms of predicted and measured, by window and measurement; NaN where it is missing.
+
+    Rows of `parameters` add a first axis.
+    """
+    values = _values(problem, parameters, windows)
+    predicted = solve(problem.network, values.reshape(-1, values.shape[-1])).measurements
+    return np.asarray(np.log((predicted.reshape(*values.shape[:-1], -1) + 1e-30) / problem.measured[windows]))
+
+
+def _jacobian_of(residuals: Callable[[Floats], Floats], windows: int) -> Callable[[Floats], Floats]:
+    """scipy's own makes a call for each parameter, which costs more than solving a few windows."""
+
+    def jacobian(x: Floats) -> Floats:
+        steps = DIFFERENCE * np.maximum(np.abs(x), 1.0)
+        batches = np.array_split(x + np.diag(steps), min(len(x) * windows // BATCH + 1, len(x)))
+        return np.asarray((np.vstack([residuals(batch) for batch in batches]) - residuals(x)).T / steps)
+
+    return jacobian
 
 
 def find_scale(problem: Problem) -> Floats:
@@ -48,13 +67,20 @@ def find_scale(problem: Problem) -> Floats:
     low, high = bounds_of(problem.network, problem.tracked)
     start = np.log(np.clip(problem.values[problem.network.places(problem.tracked)], low * 1.01, high * 0.99))
     windows = evenly(np.arange(len(problem.windows)), ROUGH_WINDOWS)
+    measured = np.isfinite(problem.measured[windows])
 
     def residuals(logs: Floats) -> Floats:
-        gaps = np.nan_to_num(_gaps(problem, np.exp(logs), windows))
-        return np.append(gaps / ROUGH_NOISE, (logs - start) / GUESS_SPREAD)
+        gaps = np.nan_to_num(_gaps(problem, np.exp(logs), windows)[..., measured])
+        return np.hstack([gaps / ROUGH_NOISE, (logs - start) / GUESS_SPREAD])
 
     result = least_squares(
-        residuals, start, bounds=np.log([low, high]), loss="soft_l1", ftol=1e-4, diff_step=1e-4, max_nfev=60
+        residuals,
+        start,
+        _jacobian_of(residuals, len(windows)),
+        np.log([low, high]),
+        loss="soft_l1",
+        ftol=1e-4,
+        max_nfev=60,
     )
     return np.asarray(np.clip(np.exp(result.x), low, high))
 
@@ -80,12 +106,22 @@ def _refine(problem: Problem, start: Floats, noise: Floats) -> tuple[Floats, Flo
     full_scale = full_scale_of(np.nan_to_num(changes).reshape(count, -1).T / steps, start, typical)
     full_scale = np.where(full_scale > 0, full_scale, GUESS_SPREAD * np.maximum(start, typical))
 
+    measured = np.isfinite(problem.measured).any(axis=0)
+
     def residuals(x: Floats) -> Floats:  # x starts at 1, since the optimiser's steps are relative to it
-        return np.append(np.nan_to_num(_gaps(problem, start + (x - 1) * full_scale, windows) / noise[windows]), x - 1)
+        gaps = (_gaps(problem, start + (x - 1) * full_scale, windows) / noise[windows])[..., measured]
+        return np.hstack([np.nan_to_num(gaps).reshape(*x.shape[:-1], -1), x - 1])
 
     bounds = 1 + (low - start) / full_scale - 1e-12, 1 + (high - start) / full_scale + 1e-12
     result = least_squares(
-        residuals, np.ones(count), bounds=bounds, loss="cauchy", f_scale=ROBUST, ftol=1e-5, diff_step=1e-4, max_nfev=25
+        residuals,
+        np.ones(count),
+        _jacobian_of(residuals, len(windows)),
+        bounds,
+        loss="cauchy",
+        f_scale=ROBUST,
+        ftol=1e-5,
+        max_nfev=25,
     )
     covariance = np.linalg.inv(result.jac.T @ result.jac + 1e-9 * np.eye(count))
     if len(windows) >= ENOUGH + count:

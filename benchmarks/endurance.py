@@ -64,7 +64,7 @@ def kills(marks, folder):
                 time.sleep(rng.uniform(0, 0.2 if number % 10 else 2.5))
                 daemon.stop(signal.SIGKILL)
             with daemon:
-                daemon.wait_for("last_window_timestamp_seconds", lambda moment: moment > end, seconds=600)
+                daemon.wait_for("last_window_timestamp_seconds", lambda moment: moment >= end, seconds=300)
             rows.append(read_row(home / "state", "shop"))
     same = len({(row.state, row.memory, row.report) for row in rows}) == 1
     marks.add(

@@ -19,6 +19,7 @@ EXPLAINED_TO = 0.3  # what is left of an explained effect may be this share of i
 STEP_CERTAINTY = 4.0  # standard deviations, for a change in the size of an alert
 SURE_OF_A_WAIT = 5.0  # standard deviations; timeouts give a mean latency a heavier tail than CPU has
 UNSURE = 1.5  # standard deviations, below which an alert within the tolerance clears
+UNSUSPECTED = 2.5  # standard deviations of the likeliest change
 GRACE = 6  # windows for which a suspect is kept in mind, if it is lost in the noise
 ENOUGH = 12  # windows, to clear on little evidence
 
@@ -57,6 +58,10 @@ class Watch:
     past: Past = field(default_factory=Past)
     judged: float | None = None  # the time of the last window that could be
     certainty: float = 0.0  # of the likeliest change then, in standard deviations
+
+    @property
+    def suspects_nothing(self) -> bool:
+        return not self.alerts and not self.suspects and self.certainty < UNSUSPECTED
 
 
 def follow_alerts(watch: Watch, scene: Scene) -> tuple[Watch, Scene, list[Event]]:

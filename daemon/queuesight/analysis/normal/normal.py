@@ -23,7 +23,8 @@ from queuesight.tracking.noise import Noise
 
 # Priors, as shares of full scale. Steady traffic can't tell background from demand, and most CPU is for requests.
 SPREAD, BACKGROUND_SPREAD = 0.5, 0.08
-GROWTH, MOST_UNFITTED = 0.4, 600  # it is fitted again when the memory has grown by about this share, or so many windows
+GROWTH, MOST_UNFITTED = 0.2, 300  # it is fitted again when the memory has grown by about this share, or so many windows
+IF_BORNE_OUT = 2  # times as many, while the latest windows agree with it
 NEW_LOAD = 1.15  # or holds a load this far above any before
 NEW_PERCENTILE = 48  # or so many windows with a percentile that it lacks
 TOP = 10  # the busiest tenth of the memory says whether the model will hold under more load
@@ -62,7 +63,7 @@ def first_fit(
     return Fit(parameters, guess, spread, Gaussian(mean, covariance), accepted=accepted)
 
 
-def is_due(normal: Normal, network: Network, history: History) -> bool:
+def is_due(normal: Normal, network: Network, history: History, borne_out: bool) -> bool:
     unfitted = history.windows - normal.windows
     if unfitted <= 0:
         return False
@@ -72,9 +73,8 @@ def is_due(normal: Normal, network: Network, history: History) -> bool:
     newest = network.total_load(history.table.take(slice(-1, None)).conditions(network, network.values))[0]
     # The members of a fleet begin together. Digits that mean nothing keep their fits apart.
     jitter = 0.75 + normal.highest_load * 1e3 % 1 / 2
-    return unfitted >= jitter * min(GROWTH * normal.windows, MOST_UNFITTED) or bool(
-        newest > NEW_LOAD * normal.highest_load
-    )
+    most = jitter * min(GROWTH * normal.windows, MOST_UNFITTED) * (IF_BORNE_OUT if borne_out else 1)
+    return unfitted >= most or bool(newest > NEW_LOAD * normal.highest_load)
 
 
 def learn(

@@ -29,7 +29,6 @@ from queuesight.tracking import cruise
 
 MOST_WAITING = 11  # windows
 CHANCE = 0.03  # a bound on that of a surprise in a window of noise
-UNSUSPECTED = 2.5  # standard deviations of the likeliest change
 STEADY = 0.9  # the probability of the filter's usual mode
 NEAR, QUEUEING = 1.4, 1.12  # factors by which the load, and a latency, may move
 SAME = 0.025  # a forecast that has moved by less than this share stands
@@ -41,9 +40,9 @@ def note_calm(
 ) -> State:
     """After a full analysis."""
     watch, room = state.watch, outlook.headroom.factor
-    settled = state.memory.normal and not (state.settling or watch.alerts or watch.suspects or state.trust.scores)
+    settled = state.memory.normal and not (state.settling or state.trust.scores)
     settled = settled and not state.overload.spoils_latency and len(watch.recent) > MOST_WAITING
-    judged = watch.judged == state.time and watch.certainty < UNSUSPECTED
+    judged = watch.judged == state.time and watch.suspects_nothing
     planned = (room is None or room > TIGHT) and not any(plan.too_many_for for plan in state.plans.values())
     if not (settled and judged and planned and outlook.horizons and _is_unsurprising(setup, state, filtered)):
         return replace(state, calm=None) if state.calm else state

@@ -71,9 +71,8 @@ def remember(
         state = replace(state, memory=Memory(relearn(history), normal))  # to make room for a percentile that is new
     was_settling, state = state.settling > 0, _admit_oldest(setup, state)
     has_grown = state.memory.history is not history
-    if (has_grown and normals.is_due(normal, setup.network, state.memory.history)) or (
-        was_settling and not state.settling
-    ):
+    is_due = has_grown and normals.is_due(normal, setup.network, state.memory.history, state.watch.suspects_nothing)
+    if is_due or (was_settling and not state.settling):
         return _learn(setup, state, state.memory.history, normal.fit), []
     return state, []
 

@@ -2,7 +2,7 @@
 version: 1
 window: 60s  # at least four scrape intervals
 sources:
-  prom: {type: prometheus, url: "http://localhost:9090", backfill: 6h}
+  prom: {type: prometheus, url: "http://localhost:9090"}
 services:
   shop:
     model:

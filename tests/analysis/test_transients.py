@@ -8,7 +8,7 @@ from pytest import approx
 
 from queuesight.common.window import Window
 from tests.support.habits import GUESSED, NETWORK, WINDOW, column, cycle, windows_of
-from tests.support.models import START, events, monitor_of, track
+from tests.support.models import ONE_QUEUE, START, events, monitor_of, track
 
 DAY, LEARNED = 240, 480  # windows
 
@@ -65,6 +65,21 @@ def test_a_job_that_recurs_is_set_aside(go_on):
     reports = go_on(schedule)
     assert not events(reports, "drift")
     assert "a job that recurs" in set_aside(reports)
+
+
+def test_a_small_job_excuses_no_huge_rise_that_happens_to_come_on_time():
+    def first_alert(factor):
+        rng, costs = np.random.default_rng(0), np.full(330, 0.002)
+        costs[120:122] = costs[180:182] = costs[240:242] = 0.005
+        costs[300:] *= factor
+        monitor = monitor_of(ONE_QUEUE, WINDOW)
+        windows = (
+            Window(START + i * WINDOW, {"api.rate": 20.0, "cpu.busy": 20 * cost * rng.lognormal(0, 0.02)})
+            for i, cost in enumerate(costs)
+        )
+        return events([monitor.step(window) for window in windows], "drift")[0][0]
+
+    assert 300 < first_alert(15) < first_alert(2.5)
 
 
 def test_a_few_timeouts_are_set_aside(go_on):

@@ -5,6 +5,7 @@ import contextlib
 import gc
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Coroutine
@@ -45,7 +46,7 @@ async def run(config: Config, state: Path | None, shard: Shard, server: Server, 
                 log.info("stopped")
                 os._exit(0)  # the compiler can't be interrupted, and nothing has been taken in yet
             loading.result()
-            _shorten_collections()
+            _shorten_pauses()
             working = asyncio.create_task(job(engine))
             await asyncio.wait([stopping, working], return_when=asyncio.FIRST_COMPLETED)
             engine.ready = False
@@ -59,10 +60,11 @@ async def run(config: Config, state: Path | None, shard: Shard, server: Server, 
     log.info("stopped")
 
 
-def _shorten_collections() -> None:
-    """A full garbage collection stops every thread, and with them the health check."""
-    gc.freeze()  # numba's many objects would add 100 ms to each
-    gc.set_threshold(20_000, 10, 2**30)  # a large fleet's takes a second, and finds next to nothing: see `TIDY`
+def _shorten_pauses() -> None:
+    """The health check waits for the interpreter at each system call, and for every garbage collection."""
+    sys.setswitchinterval(0.001)
+    gc.freeze()  # numba's many objects would add 100 ms to each full one
+    gc.set_threshold(20_000, 2, 2**30)  # a large fleet's takes a second, and finds next to nothing: see `TIDY`
 
 
 def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:

@@ -24,6 +24,7 @@ FADED = 0.85  # a change that is down to this share of its peak is going away
 MAX_EPISODES = 64
 DAY = 86_400.0
 PUNCTUAL = 2.5  # windows, by which something that recurs may be early or late
+DWARFS = 5.0  # a rise of so many times, and so many times that of a recurring job, isn't that job
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Episode:
     kind: str  # see `kind_of`
     start: float
     end: float
+    size: float | None = None  # relative, at its largest
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ def kind_of(baseline: Baseline, subject: str, cause: int) -> str:
     return f"{tier}.cost" if subject.endswith(".background") else subject
 
 
-def wait_for(scene: Scene, recent: Recent, finding: Finding, since: float, past: Past) -> Wait:
+def wait_for(scene: Scene, recent: Recent, finding: Finding, since: float, size: float, past: Past) -> Wait:
     """The longest wait that any harmless explanation of the change asks for."""
     baseline, seconds, windows = scene.baseline, scene.seconds, scene.settings.windows
     network, cause, subject = baseline.network, baseline.causes[finding.sized.cause], finding.subject
@@ -96,7 +98,10 @@ def wait_for(scene: Scene, recent: Recent, finding: Finding, since: float, past:
         last = added[-1] if subject.endswith(".cost") else since
         waits.append(Wait(max(last - since, 0.0) + COLD, "a new replica that ran cold"))
     kind = kind_of(baseline, finding.subject, finding.sized.cause)
-    if earlier := _precedent([episode for episode in past.episodes if episode.kind == kind], since, seconds):
+    alike = [episode for episode in past.episodes if episode.kind == kind]
+    if size > DWARFS and not subject.endswith(".background"):  # whose baseline may be next to nothing
+        alike = [episode for episode in alike if size < DWARFS * (episode.size or size)]
+    if earlier := _precedent(alike, since, seconds):
         usual = 1.25 * (earlier.end - earlier.start) + windows * seconds
         return Wait(max(usual, max(waits).seconds), "a job that recurs")
     return max(waits)

@@ -141,7 +141,7 @@ def _suspect(scene: Scene, watch: Watch, finding: Finding, course: Floats, size:
         earlier = None
     if earlier and earlier.since <= times[max(len(times) - patience.TIER_WIDE, 0)]:
         since = min(since, earlier.since)
-    wait = patience.wait_for(scene, watch.recent, finding, since, watch.past)
+    wait = patience.wait_for(scene, watch.recent, finding, since, size, watch.past)
     if earlier and earlier.last - earlier.since >= patience.DOUBTFUL * scene.seconds:
         wait = max(wait, earlier.wait)
     size = max(size, earlier.size) if earlier else size
@@ -162,7 +162,7 @@ def _let_go(watch: Watch, scene: Scene, suspects: dict[str, Suspect]) -> tuple[W
             events.append(
                 Event(scene.time, "set_aside", suspect.subject, since=suspect.since, detail=suspect.wait.suspicion)
             )
-            past = past.with_episode(Episode(kind, suspect.since, suspect.last))
+            past = past.with_episode(Episode(kind, suspect.since, suspect.last, suspect.size))
     return replace(watch, suspects=suspects, past=past), events
 
 
@@ -222,7 +222,7 @@ def _renamed(scene: Scene, watch: Watch, alert: Alert, finding: Finding) -> Find
     named = baseline.causes[other.sized.cause]
     if other.subject == finding.subject or other.subject != named.name or named.quantity == "cost":
         return None
-    wait = patience.wait_for(scene, watch.recent, other, alert.since, Past())
+    wait = patience.wait_for(scene, watch.recent, other, alert.since, 0.0, Past())
     sure = other.certainty > attribution.CERTAIN and level_of(baseline, other).size > scene.settings.tolerance
     sure &= other.sized.misfit < finding.sized.misfit / 2 or finding.subject != alert.cause
     lasted = scene.time - alert.since + scene.seconds >= wait.seconds

@@ -85,7 +85,7 @@ class Follower:
             return wanted.first - 1
 
         faulty = {address for address, (cause, _) in fetched.faults.items() if cause != "no_series"}
-        final = self.ledger.settle(span, fetched, sampled, time.time(), excused=faulty)
+        final = await asyncio.to_thread(self.ledger.settle, span, fetched, sampled, time.time(), excused=faulty)
         if final:
             self._frontier = max(self._frontier, final[-1][1].time)
         self._report(fetched, conclusive=span.last == wanted.last and (bool(final) or self._is_overdue()))

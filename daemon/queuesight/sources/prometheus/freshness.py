@@ -1,8 +1,10 @@
 """The time of the newest sample behind each window. A rate over samples that are still on their way is too low."""
 
+import asyncio
+
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.promql import aggregate, selectors_in
-from queuesight.sources.prometheus.replies import Unavailable
+from queuesight.sources.prometheus.replies import Series, Unavailable
 from queuesight.sources.prometheus.windows import Span, ask_over, queries_of
 from queuesight.sources.records import Schema
 from queuesight.sources.sink import Labels
@@ -22,6 +24,10 @@ async def newest_samples(client: Client, schema: Schema, span: Span) -> Sampled:
         reply = await ask_over(client, schema, aggregate("max", schema.each, f"timestamp({selector})"), span)
     except Unavailable:
         return {}
+    return await asyncio.to_thread(_by_member, schema, reply)
+
+
+def _by_member(schema: Schema, reply: list[Series]) -> Sampled:
     step = round(schema.window, 3)
     sampled: Sampled = {}
     for series in reply:

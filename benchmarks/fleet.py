@@ -3,9 +3,9 @@
 import tempfile
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import closing
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from queuesight.runtime.store import JOURNAL, Store
 from tests.support.servers import QUEUESIGHT, Daemon, Prometheus, http
 
 SHOP, WINDOW = "traces/shop-healthy", 15
-MEASURED = 12  # windows
+MEASURED, BRIEFLY = 22, 12  # windows; the first take in one of the daemon's checks of the data
 PASTS, YOUNGEST, APART = 50, 200, 9  # a member has one of so many pasts, of 200, 209, … windows
 
 
@@ -35,6 +35,7 @@ class Figures(NamedTuple):
     behind: float  # the most windows by which any member was, at a scrape
     scrape: float
     health: float
+    usual_health: float  # the 99th percentile
 
 
 @cache
@@ -117,33 +118,42 @@ def measure(daemon, windows):
         lines = text[first_line : text.index("#", first_line)].split()[1::2]
         lags.append((now - min(map(float, lines))) / WINDOW)
 
-    with ThreadPoolExecutor() as threads:
-        probes = [(scrape, WINDOW), (lambda: http(f"{daemon.url}/-/healthy"), 0.1)]
-        scrapes, health = threads.map(lambda probe: latencies(*probe, started + windows * WINDOW), probes)
+    with ProcessPoolExecutor(1) as apart:  # or reading a scrape would hold up the probe
+        probing = apart.submit(latencies, partial(http, f"{daemon.url}/-/healthy"), 0.1, started + windows * WINDOW)
+        scrapes, health = latencies(scrape, WINDOW, started + windows * WINDOW), probing.result()
     elapsed, cpu = time.perf_counter() - started, sum(process.cpu_times()[:2]) - cpu
     written, memory = process.io_counters().write_chars - written, process.memory_info().rss / 2**20
     tracked, names = (times().sum() - first.sum()) / WINDOW, [s["name"] for s in daemon.api("services")["services"]]
     histories = (daemon.api(f"services/{name.replace('/', '%2F')}/history")["history"] for name in names)
     missed = sum(int((np.diff([point["time"] for point in history]) // WINDOW - 1).sum()) for history in histories)
     print(
-        figures := Figures(cpu / elapsed, memory, written / tracked, missed, max(lags), max(scrapes), max(health)),
+        figures := Figures(
+            cpu / elapsed,
+            memory,
+            written / tracked,
+            missed,
+            max(lags),
+            max(scrapes),
+            max(health),
+            float(np.quantile(health, 0.99)),
+        ),
         flush=True,
     )
     return figures
 
 
-def run_steady(members, *arguments):
+def run_steady(members, windows, *arguments):
     with tempfile.TemporaryDirectory() as name:
         folder, start = Path(name), time.time() + 70 + members / 80
         store_pasts(folder / "state" / ("shard-0" if arguments else ""), members, start)
-        with Prometheus(folder, history=stored_fleet(members, start, MEASURED + 22)) as prometheus:
+        with Prometheus(folder, history=stored_fleet(members, start, windows + 20)) as prometheus:
             time.sleep(max(start - time.time(), 0))
             with Daemon(folder, shop_config(prometheus.url, 0), *arguments) as daemon:
-                return measure(daemon, MEASURED)
+                return measure(daemon, windows)
 
 
 def steady(marks):
-    few, many = run_steady(500), run_steady(5000)
+    few, many = run_steady(500, BRIEFLY), run_steady(5000, MEASURED)
     marks.add("5,000 services: windows missed", str(many.missed), "0", many.missed == 0)
     marks.add(
         "the most that one is behind, with the lag of a third", f"{many.behind:.1f} windows", "3", many.behind < 3
@@ -157,7 +167,7 @@ def steady(marks):
 
 def shard(_):
     print("One shard of ten, of 5,000 services, to set beside 500 alone:")
-    run_steady(5000, "--shard", "0/10")
+    run_steady(5000, BRIEFLY, "--shard", "0/10")
 
 
 def writes(marks):

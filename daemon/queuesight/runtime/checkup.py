@@ -12,7 +12,7 @@ from queuesight.sources.finding import Finding
 from queuesight.sources.prometheus.audit import audit
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.replies import Unavailable
-from queuesight.sources.prometheus.windows import Span, fetch, lag_of
+from queuesight.sources.prometheus.windows import Fetched, Span, fetch, lag_of
 from queuesight.sources.records import Schema
 from queuesight.sources.sink import Labels
 
@@ -25,16 +25,17 @@ async def examine(client: Client, schema: Schema) -> list[Finding]:
     last = int((time.time() - lag_of(client.settings, schema.window)) / schema.window)
     first = last - STRIDE * ((FLEET_SAMPLES if schema.each else SAMPLES) - 1)
     fetched = await fetch(client, schema, Span(first, last, STRIDE))
+    return await audit(client, schema) + await asyncio.to_thread(_judge_members, schema, fetched)
+
+
+def _judge_members(schema: Schema, fetched: Fetched) -> list[Finding]:
     by_member: dict[Labels, list[Window]] = defaultdict(list)
     for _, members in fetched.windows:
         for labels, window in members.items():
             by_member[labels].append(window)
-    return await audit(client, schema) + await asyncio.to_thread(_judge_members, schema, by_member)
-
-
-def _judge_members(schema: Schema, by_member: dict[Labels, list[Window]]) -> list[Finding]:
     alike: dict[tuple[str, str, bool], list[tuple[Labels, Finding]]] = defaultdict(list)
     for labels, windows in by_member.items():
+        time.sleep(0.002)  # two threads in numpy hand the GIL to each other, and would starve the event loop
         for finding in plausibility.judge(schema, windows):
             alike[finding.signal, finding.cause, finding.fault].append((labels, finding))
     found = []

@@ -64,7 +64,7 @@ def _shorten_pauses() -> None:
     """The health check waits for the interpreter at each system call, and for every garbage collection."""
     sys.setswitchinterval(0.001)
     gc.freeze()  # numba's many objects would add 100 ms to each full one
-    gc.set_threshold(20_000, 2, 2**30)  # a large fleet's takes a second, and finds next to nothing: see `TIDY`
+    gc.set_threshold(2_000, 2, 2**30)  # a large fleet's takes a second, and finds next to nothing: see `TIDY`
 
 
 def in_background(work: Callable[[], Any]) -> asyncio.Future[Any]:

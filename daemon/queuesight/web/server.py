@@ -91,8 +91,10 @@ class Routes:
         response.content_length = sum(map(len, pieces))
         with suppress(ConnectionError):
             await response.prepare(request)
-            for piece in pieces if request.method != "HEAD" else ():
-                await response.write(piece)
+            pieces.reverse()
+            while pieces and request.method != "HEAD":
+                await response.write(pieces.pop())
+                await asyncio.sleep(0)  # a quick reader never makes `write` wait
         return response
 
     async def healthy(self, _: web.Request) -> web.Response:

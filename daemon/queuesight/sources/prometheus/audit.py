@@ -1,6 +1,8 @@
 """Look behind a service's queries, at the series that they read."""
 
+import asyncio
 import math
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import suppress
 from dataclasses import replace
@@ -56,9 +58,8 @@ async def _findings(client: Client, schema: Schema, use: _Use) -> AsyncIterator[
 
     copies = await _copies(client, use, interval)
     of_containers = selector.metric.startswith(("container_", "kube_pod_container_"))
-    for labels in {copy.labels for copy in copies if not (of_containers and "container" in copy.labels)}:
-        some = [copy for copy in copies if copy.labels == labels]
-        if (matcher := _leaving_out(some)) and await _inflates(client, use, matcher):
+    for labels, matcher in (await asyncio.to_thread(_matchers, copies)).items():
+        if matcher and not (of_containers and "container" in labels) and await _inflates(client, use, matcher):
             names = ", ".join(sorted(labels))
             remedy = f"put max without ({names}) (…) inside the sum, or store one copy only"
             yield Finding(
@@ -85,6 +86,14 @@ async def _copies(client: Client, use: _Use, interval: float) -> list[Copy]:
     if not selector.metric.endswith("_count"):
         return await find_copies(client, selector, interval, counter=use.counter)
     return await find_copies(client, selector._replace(metric=selector.metric.removesuffix("count") + "sum"), interval)
+
+
+def _matchers(copies: list[Copy]) -> dict[frozenset[str], str]:
+    """By the labels in which copies differ."""
+    alike = defaultdict(list)
+    for copy in copies:
+        alike[copy.labels].append(copy)
+    return {labels: _leaving_out(some) for labels, some in alike.items()}
 
 
 def _leaving_out(copies: list[Copy]) -> str:

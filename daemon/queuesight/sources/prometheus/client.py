@@ -43,12 +43,7 @@ class Client:
 
     async def values(self, expression: str) -> list[tuple[dict[str, str], float]]:
         """The labels and the present value of each series that has a finite one."""
-        found = []
-        for series in await self.query(expression):
-            if series.is_total and series.samples and math.isfinite(value := series.samples[0][1]):
-                labels = {name: text for name, text in series.labels.items() if not (series.native and name == "le")}
-                found.append((labels, value))
-        return found
+        return await self._ask("query", {"query": expression}, _read_values)
 
     async def metric_names(self, start: float, end: float) -> list[str]:
         times = {"start": f"{start:.0f}", "end": f"{end:.0f}"}
@@ -139,6 +134,15 @@ class Client:
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
         return Reply(address, reply.status, body, secrets), _seconds_until(reply.headers.get("Retry-After", ""))
+
+
+def _read_values(data: Any) -> list[tuple[dict[str, str], float]]:
+    found = []
+    for series in read_series(data):
+        if series.is_total and series.samples and math.isfinite(value := series.samples[0][1]):
+            labels = {name: text for name, text in series.labels.items() if not (series.native and name == "le")}
+            found.append((labels, value))
+    return found
 
 
 def _seconds_until(retry_after: str) -> float | None:

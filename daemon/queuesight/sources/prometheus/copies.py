@@ -67,9 +67,12 @@ async def find_copies(
     span = format_duration(round(SCRAPES * interval, 1))
     values = await client.values(per_target("sum", selector))
     rates = await client.values(per_target("sum", f"rate({selector}[{span}])")) if counter else []
-    rate_of = {_key(labels): rate for labels, rate in rates}
-    totals = [_Total(value, rate_of.get(_key(labels), 0.0), labels) for labels, value in values]
-    totals = [total for total in totals if (total.rate if counter else total.value) > 0]
+
+    def candidates() -> tuple[list[list[Copy]], list[Copy]]:
+        rate_of = {_key(labels): rate for labels, rate in rates}
+        totals = [_Total(value, rate_of.get(_key(labels), 0.0), labels) for labels, value in values]
+        totals = [total for total in totals if (total.rate if counter else total.value) > 0]
+        return _sorted_out(_suspects(totals, 2 * interval, subjects), remote)
 
     async def agree(pair: Copy, needs_proof: bool) -> bool:
         if not counter:
@@ -82,18 +85,12 @@ async def find_copies(
         verdicts = await asyncio.gather(*(agree(pair, needs_proof) for pair in pairs[:WITNESSES]))
         return pairs if 2 * sum(verdicts) > len(verdicts) else []
 
-    alike, apart = [], []
-    for pair in _suspects(totals, 2 * interval, subjects):
-        if any(PARTS.fullmatch(name) and all(name in labels for labels in pair) for name in pair.labels):
-            continue
-        if _of_one_target(pair):
-            alike.append(pair)
-        elif remote or not {"instance", first_of(POD, pair.original)} <= pair.labels:  # two pods are two
-            apart.append(pair)
-    by_kind = await asyncio.gather(*map(all_or_none, _kinds(alike)))
+    kinds, apart = await asyncio.to_thread(candidates)  # in a large fleet, this would hold up the event loop
+    by_kind = await asyncio.gather(*map(all_or_none, kinds))
     proofs = await asyncio.gather(*(agree(pair, needs_proof=True) for pair in apart[:MOST_PAIRS]))
     proven = [pair for pair, proof in zip(apart, proofs, strict=False) if proof]
-    return sorted([pair for pairs in by_kind for pair in pairs] + proven, key=lambda pair: _key(pair.original))
+    found = [pair for pairs in by_kind for pair in pairs] + proven
+    return await asyncio.to_thread(lambda: sorted(found, key=lambda pair: _key(pair.original)))
 
 
 def _key(labels: LabelSet, less: Collection[str] = ()) -> tuple[tuple[str, str], ...]:
@@ -122,6 +119,19 @@ def _suspects(totals: list[_Total], skew: float, subjects: Collection[str]) -> I
                 if high.value - low.value <= skew * high.rate and (id(low), id(high)) not in seen:
                     seen.add((id(low), id(high)))
                     yield Copy(*sorted((low.labels, high.labels), key=_key))
+
+
+def _sorted_out(suspects: Iterator[Copy], remote: bool) -> tuple[list[list[Copy]], list[Copy]]:
+    """The pairs of one target, by kind; and those of two."""
+    alike, apart = [], []
+    for pair in suspects:
+        if any(PARTS.fullmatch(name) and all(name in labels for labels in pair) for name in pair.labels):
+            continue
+        if _of_one_target(pair):
+            alike.append(pair)
+        elif remote or not {"instance", first_of(POD, pair.original)} <= pair.labels:  # two pods are two
+            apart.append(pair)
+    return _kinds(alike), apart
 
 
 def _kinds(pairs: list[Copy]) -> list[list[Copy]]:

@@ -8,7 +8,7 @@ demo: .venv/run
 
 test: .venv/test
 	tests/provide-servers
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: .venv/lint
 	$(BIN)/ruff check .

@@ -5,9 +5,10 @@ from queuesight.common.window import Window
 from tests.support.models import ONE_QUEUE, START, TWO_TIERS, events, noisy_windows, tier, track
 
 
-def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended():
-    model, rng = tier({"api": {"rate": 5, "demand": 0.01}}, cores=4), np.random.default_rng(1)
-    rates = 10 * np.exp(0.1 * rng.normal(size=120))
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended(seed):
+    model, rng = tier({"api": {"rate": 5, "demand": 0.01}}, cores=4), np.random.default_rng(seed)
+    rates = 10 * np.exp(0.1 * rng.normal(size=240))
     windows = [
         Window(
             START + 30 * i, {"api.rate": rate, "api.latency": 0.014, "cpu.busy": rate * (0.166 if i < 40 else 0.012)}
@@ -18,6 +19,7 @@ def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended():
     lost = reports[39]
     assert (lost.trusted, lost.headroom, lost.horizons["0s"].replicas) == (False, None, None)
     assert "166 ms of CPU for each request, but a request takes only 14 ms" in lost.unreliable
+    assert reports[-1].parameters["api.demand"].baseline == pytest.approx(0.012, rel=0.1)
     assert [len(events(reports, kind)) for kind in ("unreliable", "trusted")] == [1, 1]
     assert reports[-1].headroom > 1
 

@@ -1,5 +1,6 @@
 """Keep the long memory, and the normal that is fitted to it."""
 
+import math
 from collections.abc import Mapping
 
 from queuesight.analysis import means
@@ -10,6 +11,8 @@ from queuesight.analysis.normal import normal as normals
 from queuesight.analysis.normal.fit import Fit
 from queuesight.analysis.normal.history import LEARNING, History, admit, relearn
 from queuesight.analysis.screening import Screened
+from queuesight.analysis.trust import FAR, REGAINED
+from queuesight.common import robust
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.model.network import INPUTS, MEASUREMENTS
@@ -33,6 +36,16 @@ def imply_means(setup: Setup, state: State, screened: Screened) -> tuple[State, 
     changed = [mean for mean, basis in state.bases.items() if bases[mean].signals != basis.signals]
     state = replace(state, bases=bases, last=replace(state.last, accepted=state.last.accepted | implied))
     return _forget(setup, state, changed) if changed else state, screened._replace(signals=signals | implied)
+
+
+def forget_mended(setup: Setup, state: State) -> State:
+    """Trust has come back. A signal that is now far below its normal was mended, and that normal was of the fault."""
+    normal, recent = state.memory.normal, state.watch.recent
+    if normal is None or not len(recent):
+        return state
+    shifts = robust.median(recent.residuals[-REGAINED:])
+    mended = [signal for signal, shift in zip(normal.scatter.signals, shifts, strict=True) if shift < -math.log(FAR)]
+    return _forget(setup, state, mended) if mended else state
 
 
 def _forget(setup: Setup, state: State, signals: list[str]) -> State:

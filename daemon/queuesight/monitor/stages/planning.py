@@ -17,6 +17,7 @@ from queuesight.common.frozen import replace
 from queuesight.monitor.models import limits_in, tracked_model, uncertainty_of
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.stages.filtering import Filtered, Present
+from queuesight.monitor.stages.learning import forget_mended
 from queuesight.monitor.state import State
 from queuesight.solver.solution import solve
 
@@ -34,6 +35,7 @@ def judge_trust(
         events.append(Event(state.time, "unreliable", detail=f"headroom and replicas are withheld: {judged.reason}"))
     elif state.trust.reason and not judged.reason:
         events.append(Event(state.time, "trusted", detail="the model explains the data again"))
+        state = forget_mended(setup, state)
     return replace(state, trust=judged), events
 
 

@@ -2,13 +2,16 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, and before numpy loads
 
+import compileall
 from contextlib import ExitStack
 
 import pytest
 import yaml
 from hypothesis import settings
 
-from tests.support.models import ONE_QUEUE, simulated, solved
+from queuesight.config.schema import Config
+from queuesight.runtime.warm_up import warm_up
+from tests.support.models import ONE_QUEUE, TWO_TIERS, simulated
 from tests.support.servers import Daemon, Missing, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -26,11 +29,14 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compiled():
-    """Fill numba's cache before any test starts a process that waits for it."""
-    solved(ONE_QUEUE)
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Fill the caches once. Otherwise each worker, and each process that a test starts, would compile the same."""
+    if hasattr(session.config, "workerinput"):
+        return
+    compileall.compile_dir(session.config.rootpath / "daemon", quiet=1)
     simulated(ONE_QUEUE, 1)
+    warm_up(Config.model_validate({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
 
 
 @pytest.fixture

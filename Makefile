@@ -1,5 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/pip install --quiet --no-compile
+
+# Most of what is installed is never imported, so Python compiles each module at its first use, and must keep it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint image bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet
 
@@ -27,9 +31,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/run: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(PIP) --editable .
 	touch $@
 
 .venv/test .venv/lint .venv/bench: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$(@F)]'
+	$(PIP) --editable '.[$(@F)]'
 	touch $@

@@ -2,7 +2,7 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, and before numpy loads
 
-import compileall
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 
 import pytest
@@ -31,12 +31,13 @@ def pytest_runtest_makereport(item, call):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
-    """Fill the caches once. Otherwise each worker, and each process that a test starts, would compile the same."""
+    """Fill numba's cache once. Otherwise each worker, and each process that a test starts, would compile the same."""
     if hasattr(session.config, "workerinput"):
         return
-    compileall.compile_dir(session.config.rootpath / "daemon", quiet=1)
-    simulated(ONE_QUEUE, 1)
-    warm_up(Config.model_validate({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
+    with ProcessPoolExecutor(1) as pool:
+        simulation = pool.submit(simulated, ONE_QUEUE, 1)
+        warm_up(Config.model_validate({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
+        simulation.result()
 
 
 @pytest.fixture

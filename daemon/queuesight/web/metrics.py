@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from pydantic_core import to_json
 
 from queuesight import __version__
 from queuesight.model.network import PERCENTILES, Network
@@ -47,6 +48,11 @@ def _pairs(names: Iterable[str], values: Iterable[str]) -> str:
 def _line(family: str, values: tuple[str, ...], value: object, common: str) -> str:
     labels = ",".join(filter(None, [common, _pairs(FAMILIES[family].labels, values)]))
     return f"queuesight_{family}{{{labels}}} {value}\n" if labels else f"queuesight_{family} {value}\n"
+
+
+def _digits(values: list[float]) -> list[str]:
+    """Exact, like `repr`, which would take half of a scrape's time."""
+    return to_json(values, fallback=float).decode()[1:-1].replace("Infinity", "Inf").split(",")
 
 
 def _labelled(_: Network, key: str, family: str) -> Series:
@@ -183,7 +189,7 @@ class Exposition:
         groups = [*_status_groups(member, stale), *(_groups(report, service.objectives) if report else ())]
         layout = tuple((naming, shared, tuple(keys)) for naming, shared, keys, _ in groups)
         families, template, numbers = _template(service.network, layout, stale)
-        values = [value for *_, own in groups for value in own]
+        values = _digits([value for *_, own in groups for value in own])
         text = (template % tuple(map(values.__getitem__, numbers))).replace(_COMMON, common)
         yield from zip(families, text.split("\1"), strict=True)
         for family, own, value in _release_samples(member):

@@ -53,6 +53,31 @@ def gauge(engine, name, **labels):
     return Gauges(b"".join(Exposition(engine).render()).decode()).get(name, **labels)
 
 
+def test_lines_written_ahead_of_a_scrape_never_outlive_what_they_say():
+    async def scenario(engine):
+        kept, seen = Exposition(engine), []
+        engine.on_publish = kept.prepare
+
+        def scrape():
+            ahead, fresh = (b"".join(each.render()[:-1]) for each in (kept, Exposition(engine)))
+            assert ahead == fresh
+            assert ahead not in seen
+            seen.append(ahead)
+
+        scrape()
+        for windows in (WINDOWS[:25], WINDOWS[25:26]):
+            await deliver(engine, "a", windows)
+            await engine.idle()
+            scrape()
+        services = {"a": {"model": ONE_QUEUE, "track": ["api.demand"], "objectives": {"api.latency": 0.5}}}
+        await engine.reconfigure(Config.model_validate({"version": 1, "window": 30, "services": services}))
+        scrape()
+        engine.members["a"].seen = 0
+        scrape()
+
+    run(scenario)
+
+
 def test_a_failure_in_one_service_touches_no_other():
     async def scenario(engine):
         engine.members["a"].monitor.step = lambda *_: {}["defect"]

@@ -9,6 +9,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 from queuesight.common.logs import log
 from queuesight.common.window import Window
@@ -39,6 +40,7 @@ class Engine:
         self.refused: Counter[str] = Counter()  # windows of members past the cap, by service
         self.ready, self.reloaded, self.url = False, True, ""
         self.on_report: Callable[[Report], None] = lambda _: None
+        self.on_publish: Callable[[Member], object] = lambda _: None  # on the thread that tracked it
         self._fingerprints: dict[str, str] = {}
         self._due: deque[Member] = deque()  # those with windows, for which no thread is at work
         self._workers: set[asyncio.Task[None]] = set()
@@ -204,6 +206,8 @@ class Engine:
         self.store.commit()
         for member, _ in jobs:
             member.publish()
+            with suppress(Exception):  # it only works ahead: whoever needs the result meets the same error
+                self.on_publish(member)
         gc.collect(1)  # what is new replaces as much that is old, so no count would ever call for this
         return outcomes
 

@@ -1,4 +1,4 @@
-"""`/metrics`, made from the latest reports at each scrape, so that whatever is stale or gone vanishes from it.
+"""`/metrics`, made from the latest reports alone, so that whatever is stale or gone vanishes from it.
 
 The text is written here, from templates that the members of a fleet share. prometheus_client, which gives the process's
 own metrics, would build and check an object for every sample at every scrape, and a large fleet has a million.
@@ -7,6 +7,8 @@ own metrics, would build and check an object for every sample at every scrape, a
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import lru_cache
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from pydantic_core import to_json
@@ -14,6 +16,7 @@ from pydantic_core import to_json
 from queuesight import __version__
 from queuesight.model.network import PERCENTILES, Network
 from queuesight.monitor.report import Report
+from queuesight.monitor.service import Service
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Member
 from queuesight.web.families import FAMILIES
@@ -38,6 +41,7 @@ Series = tuple[str, tuple[str, ...]]  # a family, and the values of its labels
 Sample = tuple[str, tuple[str, ...], float]
 Naming = Callable[[Network, str, str], Series | None]  # from the key of a value, and what the group has in common
 Group = tuple[Naming, str, Iterable[str], list[float]]  # with the keys, and the values
+Lines = dict[str, bytes]  # by family
 
 
 def _pairs(names: Iterable[str], values: Iterable[str]) -> str:
@@ -121,8 +125,8 @@ def _groups(report: Report, objectives: Mapping[str, float]) -> Iterator[Group]:
     yield _latency, "tail_latency_model_only", report.predicted, [int(a in report.model_only) for a in report.predicted]
 
 
-def _status_groups(member: Member, stale: bool) -> Iterator[Group]:
-    yield _bare, "", ("stale", "warming_up"), [int(stale), int(member.report is None or member.report.warming_up)]
+def _status_groups(member: Member, report: Report | None, stale: bool) -> Iterator[Group]:
+    yield _bare, "", ("stale", "warming_up"), [int(stale), int(report is None or report.warming_up)]
     for kind, counts in member.counts.items():
         shown = {cause: n for cause, n in counts.items() if n or cause == "tracked" or kind == "recalibrations"}
         yield _labelled, f"{kind}_total", shown, list(shown.values())
@@ -153,9 +157,34 @@ def _template(
     return list(lines), template, [number for own in lines.values() for _, number in own]
 
 
+def _filled(network: Network, groups: list[Group], stale: bool, common: str) -> Lines:
+    layout = tuple((naming, shared, tuple(keys)) for naming, shared, keys, _ in groups)
+    families, template, numbers = _template(network, layout, stale)
+    values = _digits([value for *_, own in groups for value in own])
+    text = (template % tuple(map(values.__getitem__, numbers))).replace(_COMMON, common)
+    return dict(zip(families, text.encode().split(b"\1"), strict=True))
+
+
+def _common_labels(member: Member) -> str:
+    own = zip(member.monitor.service.each, member.labels, strict=False)
+    labels = {"service": member.name} | {name: value for name, value in own if name not in _OWN_LABELS}
+    return _pairs(labels, labels.values())
+
+
+class _Written(NamedTuple):
+    """A report's lines, and all that they depend on."""
+
+    report: Report | None
+    service: Service
+    stale: bool
+    common: str
+    lines: Lines
+
+
 class Exposition:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        self._written = WeakKeyDictionary[Member, _Written]()
         self._process = CollectorRegistry()
         ProcessCollector(registry=self._process)
 
@@ -163,12 +192,12 @@ class Exposition:
         """In pieces, since joining them would stop every other thread. It copies whatever the event loop may change."""
         members, pieces = list(self.engine.members.values()), defaultdict[str, list[bytes]](list)
         for first in range(0, len(members), PIECE):
-            texts = defaultdict[str, list[str]](list)
+            texts = defaultdict[str, list[bytes]](list)
             for member in members[first : first + PIECE]:
                 for family, text in self._member_lines(member):
                     texts[family].append(text)
             for family, own in texts.items():
-                pieces[family].append("".join(own).encode())
+                pieces[family].append(b"".join(own))
         for service, (family, values, value) in self._other_samples(members):
             pieces[family].append(_line(family, values, value + 0, service and _pairs(["service"], [service])).encode())
         ordered = []
@@ -179,22 +208,24 @@ class Exposition:
                 ordered += [head.encode(), *pieces[name]]
         return [*ordered, generate_latest(self._process)]
 
-    def _member_lines(self, member: Member) -> Iterator[tuple[str, str]]:
-        service, report, stale = member.monitor.service, member.report, self.engine.is_stale(member)
-        labels = {"service": member.name}
-        labels |= {
-            name: value for name, value in zip(service.each, member.labels, strict=False) if name not in _OWN_LABELS
-        }
-        common = _pairs(labels, labels.values())
-        groups = [*_status_groups(member, stale), *(_groups(report, service.objectives) if report else ())]
-        layout = tuple((naming, shared, tuple(keys)) for naming, shared, keys, _ in groups)
-        families, template, numbers = _template(service.network, layout, stale)
-        values = _digits([value for *_, own in groups for value in own])
-        text = (template % tuple(map(values.__getitem__, numbers))).replace(_COMMON, common)
-        yield from zip(families, text.split("\1"), strict=True)
+    def prepare(self, member: Member) -> _Written:
+        """Called as each report comes, it leaves a scrape little to do but join lines."""
+        report, service, stale = member.report, member.monitor.service, self.engine.is_stale(member)
+        last = self._written.get(member)
+        if last and last.report is report and last.service is service and last.stale == stale:
+            return last
+        common = _common_labels(member)
+        lines = _filled(service.network, list(_groups(report, service.objectives)), stale, common) if report else {}
+        written = self._written[member] = _Written(report, service, stale, common, lines)
+        return written
+
+    def _member_lines(self, member: Member) -> Iterator[tuple[str, bytes]]:
+        report, service, stale, common, lines = self.prepare(member)
+        yield from lines.items()
+        yield from _filled(service.network, list(_status_groups(member, report, stale)), stale, common).items()
         for family, own, value in _release_samples(member):
             if not (stale and FAMILIES[family].perishable):
-                yield family, _line(family, own, value, common)
+                yield family, _line(family, own, value, common).encode()
 
     def _other_samples(self, members: list[Member]) -> Iterator[tuple[str, Sample]]:
         """Each with its service, if it has one."""

@@ -63,6 +63,7 @@ def _zone(request: web.Request) -> tzinfo:
 class Routes:
     def __init__(self, engine: Engine) -> None:
         self.engine, self._exposition = engine, Exposition(engine)
+        engine.on_publish = self._exposition.prepare
         self._static = {file.name: file.read_bytes() for file in files("queuesight.web").joinpath("static").iterdir()}
         # Apart, so that no amount of what-if can hold up a scrape.
         self._scrapes, self._solver = ThreadPoolExecutor(1, "scrape"), ThreadPoolExecutor(2, "api")

@@ -1,6 +1,7 @@
 """`init` and `check` on the shared clusters, on nine real stacks, and on 1,000 services."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.common import data, run_parts
 from tests.support.cluster import Route, Store, Workload, scraped
-from tests.support.servers import QUEUESIGHT, Prometheus, cli
+from tests.support.servers import PATH, QUEUESIGHT, Prometheus, cli
 
 MINUTES, STEP, SERVICES = 90, 15, 1000
 REQUESTS = 20  # a second
@@ -31,8 +32,8 @@ def clusters(marks):
             else:
                 strict = folder
             command = [sys.executable, data("../checks/cluster.py"), QUEUESIGHT, strict]
-            done = subprocess.run(command, capture_output=True, text=True)
-        marks.add(folder.name, done.stdout.splitlines()[-1][:90], "right", done.returncode == 0)
+            done = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": PATH})
+        marks.add(folder.name, (done.stdout or done.stderr).splitlines()[-1][:90], "right", done.returncode == 0)
 
 
 def exposition(path):

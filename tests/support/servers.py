@@ -23,6 +23,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parents[2]
 QUEUESIGHT = str(Path(sys.executable).with_name("queuesight"))
+PATH = os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"])
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -31,7 +32,7 @@ class Missing(Exception):
 
 
 def program(name):
-    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"]))
+    found = shutil.which(name, path=PATH)
     if found is None:
         raise Missing(f"{name} is not installed")
     return found

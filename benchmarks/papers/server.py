@@ -2,14 +2,22 @@
 
 import json
 
-from benchmarks.common import data
+import numpy as np
+
+from benchmarks.common import data, read_rows, replay
 from queuesight.cli.output import print_table
 from tests.support.servers import cli
 
 REFERENCE = (0.023, 0.022, 0.119)
+CPU_PER_REQUEST = 0.0579
 
 
 def run(marks, parallel):
+    calibrated(marks)
+    tracked(marks)
+
+
+def calibrated(marks):
     for file in ("windows.csv", "requests.csv"):
         folder = data("real/server")
         result = json.loads(
@@ -29,3 +37,13 @@ def run(marks, parallel):
                 abs(p["value"] / known - 1) for p, known in zip(result["parameters"].values(), REFERENCE, strict=True)
             )
             marks.add("real server: auto from windows, worst class", f"{worst:.1%}", "20%", worst <= 0.2)
+
+
+def tracked(marks):
+    last = replay("real/server")[-1]
+    a, b, c = demands = [last.parameters[f"{name}.demand"].value for name in "abc"]
+    marks.add("real server: tracked, c over the others", f"{c / max(a, b):.1f}", "3 or more", c >= 3 * max(a, b))
+    rows = read_rows("real/server/windows.csv")
+    rates = [sum(float(row[f"{name}.rate"]) for row in rows) for name in "abc"]
+    error = np.average(demands, weights=rates) / CPU_PER_REQUEST - 1
+    marks.add("real server: tracked, CPU per request", f"{error:+.1%}", "10%", abs(error) <= 0.1)

@@ -10,7 +10,6 @@ import sys
 import pytest
 from pytest import approx
 
-from benchmarks.common import DATA
 from queuesight.config.loading import load_config
 from tests.support.models import DEMANDS, ONE_QUEUE, TWO_TIERS, guessing, queue_window, tier
 from tests.support.servers import cli
@@ -180,20 +179,6 @@ def test_a_name_stays_text_in_csv(write_config):
     recording = output("simulate", config, "--duration", "5m")
     assert '\'=SUM(1,"2").rate' in next(csv.reader(io.StringIO(recording)))
     assert cli("replay", config, "-", input=recording).stderr == ""
-
-
-@pytest.mark.skipif(not DATA.exists(), reason="the benchmark data is absent")
-def test_the_real_server_recording():
-    folder = DATA / "real/server"
-    last = strict(
-        output("replay", folder / "config.yaml", folder / "windows.csv", "--format", "jsonl").splitlines()[-1]
-    )
-    a, b, c = (last["parameters"][f"{name}.demand"]["value"] for name in "abc")
-    with (folder / "windows.csv").open() as file:
-        rows = list(csv.DictReader(file))
-    rates = [sum(float(row[f"{name}.rate"]) for row in rows) for name in "abc"]
-    assert c >= 3 * max(a, b)
-    assert (a * rates[0] + b * rates[1] + c * rates[2]) / sum(rates) == approx(0.0579, rel=0.1)
 
 
 def test_it_starts_where_no_cache_can_be_written():

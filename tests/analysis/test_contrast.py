@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from queuesight.analysis.contrast.comparison import compare_windows
+from tests.support.canaries import Stable, judged_canary
 from tests.support.models import TWO_TIERS, monitor_of, simulated_windows
 
 
@@ -35,3 +36,15 @@ def test_more_traffic_alone_is_not_dearer():
 def test_too_little_data_is_undecided_and_says_how_much_is_missing():
     result = compared({"query.demand": 0.013}, windows=3)
     assert (result.verdict, result.more_seconds) == ("undecided", 60)
+
+
+def test_a_swinging_load_does_not_pass_idle_cpu_off_as_a_cheaper_canary():
+    results = [judged_canary(Stable(80, 2, swing=0.3), 1.0, seed) for seed in range(10)]
+    assert {result.verdict for result in results} <= {"same", "undecided"}
+    assert [result.cost.ratio for result in results] == pytest.approx([1.0] * 10, abs=0.1)
+
+
+def test_a_cost_that_clearly_falls_with_load_is_allowed_for():
+    stable = Stable(80, 3, swing=0.7, elasticity=-0.15)
+    assert judged_canary(stable, 1.0, seed=0).cost.ratio == pytest.approx(1.0, abs=0.06)
+    assert judged_canary(stable, 1.2, seed=0).verdict == "dearer"

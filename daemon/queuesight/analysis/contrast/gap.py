@@ -1,26 +1,19 @@
 """By how much the signals of AFTER depart from a model of BEFORE, and how much of that could be chance."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from queuesight.analysis.contrast.reference import fit_reference, typical_row
 from queuesight.analysis.drift.causes import Baseline, baseline_at
 from queuesight.analysis.drift.evidence import Evidence
-from queuesight.analysis.normal.fit import Fit
-from queuesight.analysis.normal.history import MAX_ROWS, History
-from queuesight.analysis.normal.normal import Normal, first_fit, learn
+from queuesight.analysis.normal.normal import Normal
 from queuesight.analysis.normal.scatter import learn_white, measure_scatter, noise_unit, white_covariance
 from queuesight.analysis.normal.table import Table
-from queuesight.calibration.least_squares import find_scale
-from queuesight.calibration.problem import Problem, evenly
 from queuesight.common.arrays import Floats
-from queuesight.common.window import Window
-from queuesight.model.guesses import typical_sizes
 from queuesight.model.network import Network
-from queuesight.solver.sensitivity import STEP, expect, full_scale_of
+from queuesight.solver.sensitivity import expect
 from queuesight.solver.solution import rates_per_replica, solve
 from queuesight.tracking.noise import Noise, select
 
@@ -29,7 +22,6 @@ WANDER, WANDER_SIDE_BY_SIDE = 0.02, 0.015
 # and for each factor of e between their loads: where that is unknown, was learned, or can't be learned for a canary.
 ELASTICITY, LEARNED_ELASTICITY, ASSUMED_ELASTICITY = 0.15, 0.04, 0.015
 OWN, OWN_BY_LOAD = 0.008, 0.02  # of each signal by itself, and for each factor of e
-IDLE = 0.005  # cores that a replica usually uses with no requests, give or take as much
 QUEUEING = 0.5  # of the difference in queueing that the model foresees
 
 
@@ -61,11 +53,7 @@ def measure_gap(
     network: Network, tracked: tuple[str, ...], signals: tuple[str, ...], sides: Sides, seconds: float
 ) -> Gap:
     known = sides.past.join(sides.before)
-    known = known.take(evenly(np.arange(len(known)), MAX_ROWS))
-    fit, base = _first_fit(network, tracked, signals, known, seconds)
-    normal, _ = learn(network, History(known), fit, select(Noise(), signals), base, seconds)
-    if sides.side_by_side and (modest := _with_little_idle_cpu(network, normal.fit)):
-        normal, _ = learn(network, History(known), modest, select(Noise(), signals), base, seconds)
+    normal, base = fit_reference(network, tracked, signals, known, seconds, side_by_side=sides.side_by_side)
     values = normal.fit.apply(network, base)
     before, after = (_residuals(network, table, values, signals, seconds) for table in sides[:2])
     white = select(Noise(), signals)
@@ -77,7 +65,7 @@ def measure_gap(
     offset, sampling = np.full(len(signals), np.nan), nothing.copy()
     offset[level.signals], sampling[np.ix_(level.signals, level.signals)] = level.residual, level.covariance
     was, now = (
-        baseline_at(network, normal, tracked, _typical(network, side.rows), seconds) for side in (before, after)
+        baseline_at(network, normal, tracked, typical_row(network, side.rows), seconds) for side in (before, after)
     )
     loads = np.log(_loads(now) / _loads(was))
     wanders = [
@@ -95,56 +83,11 @@ def measure_gap(
     )
 
 
-def _first_fit(
-    network: Network, tracked: tuple[str, ...], signals: Sequence[str], table: Table, seconds: float
-) -> tuple[Fit, Floats]:
-    """Also returns the values that go with it. A first guess may be far off, so it begins with a rough fit."""
-    rows = zip(table.times, table.cells, strict=True)
-    windows = [
-        Window(time, {c: v for c, v in zip(table.columns, row, strict=True) if np.isfinite(v)}) for time, row in rows
-    ]
-    problem = Problem.from_guesses(network, tracked, windows, seconds)
-    base, places = problem.values.copy(), network.places(tracked)
-    base[places] = rough = find_scale(problem)
-    typical = _typical(network, table.conditions(network, base))
-    steps = STEP * np.maximum(rough, 1e-9)
-    nudged = np.tile(typical, (len(places) + 1, 1))
-    nudged[np.arange(len(places)), places] += steps
-    logs = np.log(solve(network, nudged).measurements[:, network.places(signals)] + 1e-30)
-    full_scale = full_scale_of((logs[:-1] - logs[-1]).T / steps, rough, typical_sizes(network, tracked))
-    shown = {address: scale for address, scale in zip(tracked, full_scale.tolist(), strict=True) if scale > 0}
-    fit = first_fit(network, shown, dict(zip(tracked, rough.tolist(), strict=True)))
-    return fit, base
-
-
-def _with_little_idle_cpu(network: Network, fit: Fit) -> Fit | None:
-    """A canary is often nearly idle, so its idle CPU matters, and steady load doesn't show that.
-
-    It is taken to be what the configuration says, and a little more. None if the data shows it, or denies that.
-    """
-    usual = network.values[network.places(fit.parameters)] + IDLE
-    error = np.sqrt(fit.estimate.covariance.diagonal())
-    idle = np.isin(fit.parameters, network.addresses("background"))
-    assumed = idle & (error > usual / 2) & (fit.estimate.mean - usual < 2 * error)
-    if not assumed.any():
-        return None
-    spread = np.maximum(IDLE, usual / 4)
-    return replace(fit, guess=np.where(assumed, usual, fit.guess), spread=np.where(assumed, spread, fit.spread))
-
-
 def _residuals(network: Network, table: Table, values: Floats, signals: tuple[str, ...], seconds: float) -> _Residuals:
     rows = table.conditions(network, values)
     expected = expect(network, rows, network.places(signals), seconds * table.windows)
     residuals = np.where(np.isfinite(expected.deviation), table.logs(signals) - expected.logs, np.nan)
     return _Residuals(rows, residuals, expected.deviation, noise_unit(network, signals, expected.deviation))
-
-
-def _typical(network: Network, rows: Floats) -> Floats:
-    """The middle row's sizes, under the mean load of the rows that have those replicas."""
-    middle, replicas = rows[np.argsort(network.total_load(rows))[len(rows) // 2]].copy(), network.spans["replicas"]
-    loads = slice(network.spans["rate"].start, network.spans["users"].stop)
-    middle[loads] = rows[(rows[:, replicas] == middle[replicas]).all(axis=1), loads].mean(axis=0)
-    return np.asarray(middle)
 
 
 def _loads(baseline: Baseline) -> Floats:

@@ -82,11 +82,20 @@ class _Unknowns(NamedTuple):
     high: Floats
 
 
-def refit(network: Network, table: Table, signals: Sequence[str], fit: Fit, base: Floats, seconds: float) -> Fit:
-    """Start from `fit`. `base` has the values that neither it nor the table gives."""
+def refit(
+    network: Network,
+    table: Table,
+    signals: Sequence[str],
+    fit: Fit,
+    base: Floats,
+    seconds: float,
+    *,
+    curves: bool = True,
+) -> Fit:
+    """Start from `fit`. `base` has the values that it and the table lack. `curves` lets demands follow load."""
     if not len(table) or not fit.parameters:
         return fit
-    values, free = _frame_habits(network, table, signals, fit, base)
+    values, free = _frame_habits(network, table, signals, fit, base, curves=curves)
     unknowns = _unknowns(network, fit, values, free)
     by_load = np.argsort(network.total_load(table.conditions(network, values)), kind="stable")
     most = max(EFFORT // (len(unknowns.places) * len(network.entries)), FEWEST_ROWS)
@@ -135,7 +144,7 @@ def row_noise(residuals: Floats, sampling: Floats) -> Floats:
 
 
 def _frame_habits(
-    network: Network, table: Table, signals: Sequence[str], fit: Fit, base: Floats
+    network: Network, table: Table, signals: Sequence[str], fit: Fit, base: Floats, *, curves: bool
 ) -> tuple[Floats, dict[str, list[int]]]:
     """The values to start from, with the range of each demand curve; and by habit, the processors that can show it."""
     values, spans = fit.apply(network, base), network.spans
@@ -151,7 +160,7 @@ def _frame_habits(
     varied = (high > ENOUGH_RANGE * low) & (low > 0) & (len(table) >= FEWEST_ROWS)
     varied &= np.isin(np.arange(len(varied)), network.hosts[owners["demand"]])
     # Without CPU, a demand that rises can't be told from a queue that grows.
-    curved = varied & np.array([network.cpu_signal(p, signals) is not None for p in range(len(varied))])
+    curved = curves & varied & np.array([network.cpu_signal(p, signals) is not None for p in range(len(varied))])
     queued = varied & (network.shape.discipline != DELAY) & bool(owners["latency"]) & (not network.closed_classes)
 
     values[spans["reference_rate"]] = np.sqrt(low * high) * curved

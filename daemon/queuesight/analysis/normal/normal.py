@@ -78,21 +78,21 @@ def is_due(normal: Normal, network: Network, history: History, borne_out: bool) 
 
 
 def learn(
-    network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float
+    network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float, *, curves: bool = True
 ) -> tuple[Normal, Noise]:
     """For the signals of `white`, which is learned too if nothing is known of it yet."""
-    normal, learned, left = _learn(network, history, fit, white, base, seconds)
+    normal, learned, left = _learn(network, history, fit, white, base, seconds, curves=curves)
     if level := without_creep(history.table, white.signals, left):
-        return _learn(network, replace(history, table=level), fit, white, base, seconds)[:2]
+        return _learn(network, replace(history, table=level), fit, white, base, seconds, curves=curves)[:2]
     return normal, learned
 
 
 def _learn(
-    network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float
+    network: Network, history: History, fit: Fit, white: Noise, base: Floats, seconds: float, *, curves: bool
 ) -> tuple[Normal, Noise, Floats]:
     """Also returns what it leaves unexplained, by row and signal."""
     table, signals = history.table, white.signals
-    fit = refit(network, table, signals, fit, base, seconds)
+    fit = refit(network, table, signals, fit, base, seconds, curves=curves)
     values = fit.apply(network, base)
     rows = table.conditions(network, values)
     expected = expect(network, rows, network.places(signals), seconds * table.windows)

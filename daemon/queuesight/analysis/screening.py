@@ -42,15 +42,16 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
     if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
         high = OVER_CAPACITY
         if quantity == "busy":
-            cores, quota, replicas = (known.get(*size) for size in _sizes_of(network, name))
+            cores, quota, replicas = map(known.get, *_sizes_of(network, name))
             high *= min(cores, quota) * replicas
     return None if low <= value <= high else "impossible"
 
 
 @lru_cache(4096)
-def _sizes_of(network: Network, processor: str) -> list[tuple[str, float]]:
-    addresses = (f"{processor}.{size}" for size in ("cores", "quota", "replicas"))
-    return [(address, float(network.values[network.slots[address].place])) for address in addresses]
+def _sizes_of(network: Network, processor: str) -> tuple[list[str], list[float]]:
+    """Their addresses, and their configured values."""
+    addresses = [f"{processor}.{size}" for size in ("cores", "quota", "replicas")]
+    return addresses, network.values[network.places(addresses)].tolist()
 
 
 def _is_spike(quantity: str, before: float, after: float, seconds: float) -> bool:

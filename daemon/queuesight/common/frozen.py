@@ -10,5 +10,5 @@ else:
 
     def replace(original, /, **changes):
         copy = object.__new__(type(original))
-        copy.__dict__.update(original.__dict__, **changes)
+        object.__setattr__(copy, "__dict__", original.__dict__ | changes)
         return copy

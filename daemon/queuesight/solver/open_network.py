@@ -1,4 +1,4 @@
-"""With open load, shared processors and pools that never fill, each processor is a queue of its own.
+"""With open load, shared processors and pools that seldom fill, each processor is a queue of its own.
 
 That is product form (Baskett and others, 1975). The general solver takes ten times as long, and with pools
 it approximates this answer to within 1%.
@@ -19,7 +19,7 @@ from queuesight.solver.habits import reshape_waits
 from queuesight.solver.layout import EPSILON, NONE, Times, Traffic, propagate
 from queuesight.solver.quota import effective_cores, usable_cores
 
-NEVER = 1e-5  # the chance that a pool is just full, below which it changes no latency by more than about that
+SELDOM = 1e-4  # the chance that a pool is just full, below which it changes no latency by more than about that
 
 
 @leaf
@@ -71,7 +71,7 @@ def _pools_are_slack(shape: Shape, values: Values, busy_threads: Floats, offered
             r = mean * (1 - busiest) / busiest
             ways = math.lgamma(threads + r) - math.lgamma(r) - math.lgamma(threads + 1)
             full = math.exp(ways + r * math.log1p(-busiest) + threads * math.log(busiest))
-            if mean > threads / 2 or busiest > 0.7 or full > NEVER:
+            if mean > threads / 2 or busiest > 0.7 or full > SELDOM:
                 return False
             offered[processors + t] = mean / threads
     return True

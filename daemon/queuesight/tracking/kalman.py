@@ -39,6 +39,12 @@ def apply(matrix: Floats, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def residual(measured: Floats, tangent: Tangent, at: Floats) -> Floats:
+    """z − h(x), for x `at`."""
+    missed = measured - tangent.value
+    return missed if at is tangent.point else missed - apply(tangent.jacobian, at - tangent.point)
+
+
 def predict(state: Gaussian, mean: Floats, jacobian: Floats, noise: Floats) -> Gaussian:
     """x ← f(x), which is `mean`, and P ← F P Fᵀ + Q, for f's `jacobian` F and the process `noise` Q."""
     return Gaussian(mean, jacobian @ state.covariance @ jacobian.mT + noise)
@@ -52,9 +58,8 @@ def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent, o
     chance just takes the P of the likeliest.
     """
     single = prior.mean.ndim == 1
-    innovation = measured - tangent.value - apply(tangent.jacobian, prior.mean - tangent.point)
-    parts = prior.mean, prior.covariance, innovation, tangent.jacobian, noise
-    x, p, v, h, r = (np.ascontiguousarray(part[None] if single else part) for part in parts)
+    parts = prior.mean, prior.covariance, residual(measured, tangent, prior.mean), tangent.jacobian, noise
+    x, p, v, h, r = map(np.ascontiguousarray, [part[None] for part in parts] if single else parts)
     mean, covariance, log_likelihood = _update(x, p, v, h, r, np.zeros(0) if odds is None else odds)
     if single:
         return Update(Gaussian(mean[0], covariance[0]), log_likelihood[0], tangent)

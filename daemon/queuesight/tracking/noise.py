@@ -57,12 +57,12 @@ def _shrunk(covariance: Floats, rows: Ints, deviation: Floats, shrinkage: float)
 
 def learn(noise: Noise, rows: Ints, square: Floats) -> Noise:
     """One step of expectation-maximisation, given the posterior mean of (z − h(x))(z − h(x))ᵀ in sampling units."""
-    pace = max(2 / (noise.windows + 8), 1 / MEMORY)
-    return Noise(noise.signals, _learned(noise.covariance, rows, square, pace), noise.windows + 1)
+    return Noise(noise.signals, learned_covariance(noise.covariance, noise.windows, rows, square), noise.windows + 1)
 
 
 @kernel
-def _learned(covariance: Floats, rows: Ints, square: Floats, pace: float) -> Floats:
+def learned_covariance(covariance: Floats, windows: int, rows: Ints, square: Floats) -> Floats:
+    pace = max(2 / (windows + 8), 1 / MEMORY)
     known, across = np.empty(square.shape), np.empty((len(covariance), len(rows)))
     for j, column in enumerate(rows):
         for i in range(len(covariance)):

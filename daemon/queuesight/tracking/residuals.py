@@ -18,7 +18,7 @@ def unbiased(logs: Floats, covariance: Floats, sampling: Floats, noise: Noise) -
 
 
 def learn_noise(noise: Noise, rows: Ints, deviation: Floats, bank: Bank, used: Tangent, measured: Floats) -> Noise:
-    residuals = measured - used.value - kalman.apply(used.jacobian, bank.states.mean - used.point)
+    residuals = kalman.residual(measured, used, bank.states.mean)
     square = _mean_square(bank.probabilities, residuals, np.ascontiguousarray(used.jacobian), bank.states.covariance)
     return learn(noise, rows, square / deviation / deviation[:, None])
 

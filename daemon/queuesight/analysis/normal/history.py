@@ -4,6 +4,7 @@ For its first days it keeps an even sample of every bin. After that it only take
 them, so that it goes on learning new loads, and a slow creep in cost doesn't become normal.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -63,9 +64,8 @@ def refit_to(history: History, network: Network) -> History:
 def _sizes(network: Network) -> dict[str, float]:
     """0 stands for unlimited."""
     addresses = network.addresses(*SIZES)
-    return dict(
-        zip(addresses, np.nan_to_num(network.values[network.places(addresses)], posinf=0).tolist(), strict=True)
-    )
+    sizes = network.values[network.places(addresses)].tolist()
+    return {address: size if size < math.inf else 0.0 for address, size in zip(addresses, sizes, strict=True)}
 
 
 def _bins(network: Network, table: Table) -> Ints:

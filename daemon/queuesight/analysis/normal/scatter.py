@@ -16,11 +16,11 @@ from queuesight.analysis.normal.fit import row_noise
 from queuesight.analysis.normal.table import Table
 from queuesight.common import robust
 from queuesight.common.arrays import Floats, Ints, Stored
-from queuesight.common.compiled import kernel
+from queuesight.common.compiled import inner, kernel
 from queuesight.common.linear import add_square
 from queuesight.model.network import LOADS, Network
 from queuesight.tracking import noise
-from queuesight.tracking.noise import Noise
+from queuesight.tracking.noise import Noise, learned_covariance
 
 # The prior standard deviations of the regression's coefficients:
 LEVEL = 0.03  # of a constant, beside the median residual
@@ -63,13 +63,24 @@ def _gauge_variance(network: Network, signals: tuple[str, ...]) -> Floats:
 def learn_white(white: Noise, residuals: Floats, units: Floats) -> Noise:
     """From the differences between neighbouring rows of residuals, which neither wander nor a lasting change enters."""
     differences = (residuals[1:] - residuals[:-1]) / np.hypot(units[1:], units[:-1])
-    for difference, seen in zip(differences, np.isfinite(differences), strict=True):
-        if len(rows := seen.nonzero()[0]):
-            white = noise.learn(white, rows, _clipped_square(difference, rows, white.covariance))
-    return white
+    return Noise(white.signals, *_learn_each(white.covariance, white.windows, np.ascontiguousarray(differences)))
 
 
 @kernel
+def _learn_each(covariance: Floats, windows: int, differences: Floats) -> tuple[Floats, int]:
+    rows = np.empty(differences.shape[1], np.int64)
+    for difference in differences:
+        count = 0
+        for row, value in enumerate(difference):
+            if math.isfinite(value):
+                rows[count], count = row, count + 1
+        if count:
+            square = _clipped_square(difference, rows[:count], covariance)
+            covariance, windows = learned_covariance(covariance, windows, rows[:count], square), windows + 1
+    return covariance, windows
+
+
+@inner
 def _clipped_square(difference: Floats, rows: Ints, covariance: Floats) -> Floats:
     clipped, square = np.empty(len(rows)), np.zeros((len(rows), len(rows)))
     for i, row in enumerate(rows):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 
@@ -55,11 +56,17 @@ class Table:
     def conditions(self, network: Network, values: Floats) -> Floats:
         """`values` under the load and the sizes of each row."""
         rows = values[None].repeat(len(self), axis=0)
-        for column, cells in zip(self.columns, self.cells.T, strict=True):
-            slot = network.slots[column]
-            if slot.quantity in (*INPUTS, "think"):
-                rows[:, slot.place] = np.where(np.isnan(cells), values[slot.place], cells)
+        columns, places = _conditions_among(network, self.columns)
+        cells = self.cells[:, columns]
+        rows[:, places] = np.where(np.isnan(cells), values[places], cells)
         return rows
 
     def logs(self, signals: Sequence[str]) -> Floats:
         return np.log(self.select(signals).cells)
+
+
+@lru_cache(256)
+def _conditions_among(network: Network, columns: tuple[str, ...]) -> tuple[Ints, Ints]:
+    """Their numbers in a table, and their places in a vector of values."""
+    numbers = [i for i, column in enumerate(columns) if network.slots[column].quantity in (*INPUTS, "think")]
+    return np.array(numbers, np.int64), network.places(columns[i] for i in numbers)

@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
+from queuesight.model.network import PARAMETERS
+from queuesight.solver.differences import differences
 from queuesight.solver.equilibrium import solve_rows
 from queuesight.solver.means import Solution
 from queuesight.solver.open_network import solve_open_rows
@@ -197,8 +199,8 @@ def test_two_hundred_entries_in_a_row_add_up():
     assert solved(chain(*tiers))["e0.latency"] == approx(200 * 0.02, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
+def open_model(seed):
+    """With rows of its values, from idle to overloaded."""
     rng = np.random.default_rng(seed)
 
     def processor():
@@ -224,8 +226,39 @@ def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
     )
     rows = np.array([network.with_load(network.values, factor) for factor in np.geomspace(0.01, 100, 30)])
     rows[::2, network.spans["companions"]], rows[::3, network.spans["log_wait_factor"]] = 1.5, 0.3
+    return network, rows, threads
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
+    network, rows, threads = open_model(seed)
     general, quick = Solution(*map(np.zeros_like, solve(network, rows))), solve(network, rows)
     solve_rows(network.shape, rows, general.measurements, *general[3:])
     assert quick.measurements == approx(general.measurements, rel=0.01 if threads else 1e-7)
     assert quick.offered[:, :3] == approx(general.offered[:, :3])
     assert not solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered)[0]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
+    network, rows, _ = open_model(seed)
+    spans, every = network.spans, np.arange(network.spans["throughput"].stop)
+    for habit, value in {"reference_rate": 10, "lowest_rate": 1, "highest_rate": 1e3, "elasticity": -0.1}.items():
+        rows[:, spans[habit]] = value
+    rows[:, spans["threads"]] = np.inf
+    habits = np.arange(spans["elasticity"].start, spans["companions"].stop)
+    places, unit = np.append(network.places(network.addresses(*PARAMETERS)), habits), 1e-5 * np.eye(rows.shape[1])
+    busier = unit[network.slots["a.rate"].place]
+    means, changes = differences(network, rows, places, np.full(len(places), 1e-5), every, [busier])
+    assert means == approx(solve(network, rows).measurements)
+    tolerance = np.where(solve(network, rows).offered.max(axis=1) < 0.99, 1e-6, 0.02)
+    for change, step in zip(changes, [*unit[places], busier], strict=True):
+        alone = np.log((solve(network, rows + step).measurements + 1e-30) / (means + 1e-30))
+        assert (np.abs(change - alone).max(axis=1) <= tolerance * (np.abs(alone).max(axis=1) + 1e-5)).all()
+
+
+def test_a_derivative_counts_the_wait_for_a_busy_pool():
+    network = network_of(tier({"api": {"rate": 40, "delay": 0.02}}, threads=1))
+    delay, latency = network.places(["api.delay"]), network.places(["api.latency"])
+    change = differences(network, network.values[None], delay, np.array([2e-7]), latency)[1]
+    assert change.item() / 1e-5 == approx(1 / (1 - 0.8), rel=0.01)  # of R = S / (1 − λ S), in logarithms

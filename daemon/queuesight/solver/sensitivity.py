@@ -7,11 +7,11 @@ import numpy as np
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel
 from queuesight.model.network import UNLOADED, Network
+from queuesight.solver.differences import without_slack_pools
 from queuesight.solver.means import Solution
 from queuesight.solver.solution import solve
 
 STEP = 1e-3  # of a numerical derivative, relative
-SLACK = 0.003  # the share of a latency, in waiting for a thread, that a derivative may ignore
 MIN_REQUESTS = 0.5  # a mean over fewer expected requests than this says nothing
 MODEL_ERROR = 0.005  # no relative measurement is trusted further
 IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
@@ -34,34 +34,6 @@ def _full_scale(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
         if steepest * most > 1e-3:
             scale[i] = min(max(1 / steepest, mean[i]), most)
     return scale
-
-
-def without_slack_pools(network: Network, solution: Solution, values: Floats) -> Floats:
-    """`values`, with unlimited threads in each row in which hardly a request waits for one.
-
-    Such a row responds to a small change as it did, and is solved far more quickly.
-    """
-    waits = np.count_nonzero(solution.thread_wait)
-    slack = (solution.thread_wait <= SLACK * solution.latency).all(axis=-1, keepdims=True) if waits else True
-    values = values.copy()
-    np.copyto(values[..., network.spans["threads"]], np.inf, where=slack)
-    return values
-
-
-def changes_along(network: Network, values: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """The logarithm of each measurement; and by row of `steps`, how it changes under that small step."""
-    rows = np.empty((len(steps) + 2, len(values)))
-    rows[:] = values
-    rows[2:] += steps
-    if network.open_and_shared:  # as in `without_slack_pools`, in the hope that they are
-        rows[1:, network.spans["threads"]] = np.inf
-    solved = solve(network, rows)
-    waits = network.open_and_shared and np.count_nonzero(solved.thread_wait)
-    if waits and (solved.thread_wait[0] > SLACK * solved.latency[0]).any():
-        rows[1:, network.spans["threads"]] = values[network.spans["threads"]]
-        solved = solve(network, rows)
-    logs = np.log(solved.measurements + 1e-30)
-    return logs[0], logs[2:] - logs[1]
 
 
 def step_of_load(network: Network, values: Floats) -> Floats:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
-from queuesight.solver.sensitivity import STEP, changes_along
+from queuesight.solver.differences import differences
+from queuesight.solver.sensitivity import STEP
 from queuesight.tracking.kalman import Tangent
 from queuesight.tracking.modes import Variant
 
@@ -28,14 +29,11 @@ class Sensor(NamedTuple):
         """The tangent of all measurements at `state`, and how their logarithms change under `further` small steps."""
         network, count, values = self.variant.network, len(self.tracked), self.values_at(state)
         sizes = STEP * np.maximum(values[self.tracked], self.least_scale)
-        steps = np.zeros((count + len(further), len(values)))
-        steps[np.arange(count), self.tracked] = sizes
-        for row, step in enumerate(further, count):
-            steps[row] = step
-        logs, changes = changes_along(network, values, steps)
-        jacobian = np.zeros((changes.shape[1], len(state)))
-        jacobian[:, :count] = changes[:count].T / sizes
-        return Tangent(state, logs, jacobian), changes[count:]
+        every = np.arange(network.spans["throughput"].stop)
+        means, changes = differences(network, values[None], self.tracked, sizes, every, further)
+        jacobian = np.zeros((len(every), len(state)))
+        jacobian[:, :count] = changes[:count, 0].T / sizes
+        return Tangent(state, np.log(means[0] + 1e-30), jacobian), changes[count:, 0]
 
 
 def restrict(tangent: Tangent, places: Ints) -> Tangent:

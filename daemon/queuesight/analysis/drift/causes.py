@@ -11,7 +11,8 @@ from queuesight.analysis.normal.scatter import noise_unit
 from queuesight.analysis.normal.table import Table
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import RANGES, Network
-from queuesight.solver.sensitivity import STEP, changes_along, sampling_variance, step_of_load
+from queuesight.solver.differences import differences
+from queuesight.solver.sensitivity import STEP, sampling_variance, step_of_load
 from queuesight.solver.solution import at_own_load, solve
 
 MAX_CAUSES = 200  # past this, untracked parameters are not considered
@@ -50,6 +51,7 @@ class Incidence(NamedTuple):
 
     numbers: dict[str, int]  # of the causes
     members: Floats  # by cause and value
+    moving: Ints  # the places of the values that any cause has
     demands: Floats  # by processor and cause
     thinks: list[int]
     queued: Floats  # by signal: does it hold queueing?
@@ -65,6 +67,7 @@ def incidence_of(network: Network, tracked: tuple[str, ...], signals: tuple[str,
     return Incidence(
         {cause.name: c for c, cause in enumerate(causes)},
         members,
+        np.flatnonzero(members.any(axis=0)),
         demands,
         [c for c, cause in enumerate(causes) if cause.quantity == "think"],
         np.array([network.slots[signal].quantity in ("latency", "busy_threads") for signal in signals], float),
@@ -143,8 +146,9 @@ def baseline_at(network: Network, normal: Normal, tracked: tuple[str, ...], inpu
     incidence = incidence_of(network, tracked, signals)
     directions = incidence.members * units
 
-    steps = np.concatenate([STEP * directions, step_of_load(network, values)[None]])
-    slopes = changes_along(network, values, steps)[1] / STEP
+    moving, every = incidence.moving, np.arange(len(means))
+    changes = differences(network, values[None], moving, STEP * units[moving], every, [step_of_load(network, values)])
+    slopes = changes[1][:, 0] / STEP
     sampling = np.sqrt(sampling_variance(network, values, means, slopes[-1], seconds)[places])
     slopes = slopes.take(places, axis=1)
     return Baseline(
@@ -157,7 +161,7 @@ def baseline_at(network: Network, normal: Normal, tracked: tuple[str, ...], inpu
         means,
         float(here.offered.max()),
         directions,
-        slopes[:-1],
+        incidence.members[:, moving] @ slopes[:-1],
         slopes[-1],
         noise_unit(network, signals, sampling),
     )

@@ -17,7 +17,8 @@ from queuesight.common import robust
 from queuesight.common.arrays import Floats, Ints, Stored
 from queuesight.model.guesses import bounds_of
 from queuesight.model.network import DELAY, Habits, Network
-from queuesight.solver.sensitivity import STEP, expect, without_slack_pools
+from queuesight.solver.differences import differences, without_slack_pools
+from queuesight.solver.sensitivity import STEP, expect
 from queuesight.solver.solution import rates_per_replica, solve
 from queuesight.tracking.kalman import Gaussian
 
@@ -190,18 +191,18 @@ def _solve(
     usable = np.isfinite(measured) & np.isfinite(noise)
     count = len(unknowns.places)
 
-    def logs(points: Floats) -> Floats:
-        stack = np.tile(rows, (len(points), 1, 1))
-        stack[:, :, unknowns.places] = np.maximum(unknowns.guess + points * unknowns.spread, unknowns.low)[:, None, :]
-        predicted = solve(network, stack.reshape(-1, rows.shape[1])).measurements[:, places]
-        return np.log(predicted + 1e-30).reshape(len(points), *measured.shape)[:, usable]
+    def rows_at(x: Floats) -> Floats:
+        moved = rows.copy()
+        moved[:, unknowns.places] = np.maximum(unknowns.guess + x * unknowns.spread, unknowns.low)
+        return moved
 
     def residuals(x: Floats) -> Floats:
-        return np.asarray((logs(x[None])[0] - measured[usable]) / noise[usable])
+        logs = np.log(solve(network, rows_at(x)).measurements[:, places] + 1e-30)
+        return np.asarray((logs[usable] - measured[usable]) / noise[usable])
 
     def jacobian(x: Floats) -> Floats:
-        nudged = logs(np.vstack([x, x + STEP / 10 * np.eye(count)]))
-        return np.asarray(((nudged[1:] - nudged[0]) / (STEP / 10) / noise[usable]).T)
+        changes = differences(network, rows_at(x), unknowns.places, STEP / 10 * unknowns.spread, places)[1]
+        return np.asarray((changes.reshape(count, -1).compress(usable.ravel(), axis=1) / (STEP / 10 * noise[usable])).T)
 
     low, high = ((bound - unknowns.guess) / unknowns.spread for bound in (unknowns.low, unknowns.high))
     start = np.clip((rows[0, unknowns.places] - unknowns.guess) / unknowns.spread, low + 1e-4, high - 1e-4)

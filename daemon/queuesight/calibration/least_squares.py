@@ -1,7 +1,5 @@
 """Bounded, weighted, robust least squares through the layered solver. It suits any model and any signals."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -9,6 +7,7 @@ from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly
 from queuesight.common.arrays import Floats, Ints
 from queuesight.model.guesses import GUESS_SPREAD, bounds_of, typical_sizes
 from queuesight.model.network import MEASUREMENTS
+from queuesight.solver.differences import differences
 from queuesight.solver.sensitivity import STEP, expect, full_scale_of
 from queuesight.solver.solution import solve
 
@@ -36,30 +35,25 @@ def fit(problem: Problem) -> Estimate:
 
 def _values(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
     problem.check_time()
-    values = np.tile(problem.inputs[windows], (*parameters.shape[:-1], 1, 1))
-    values[..., problem.network.places(problem.tracked)] = parameters[..., None, :]
+    values = problem.inputs[windows]
+    values[:, problem.network.places(problem.tracked)] = parameters
     return values
 
 
 def _gaps(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
-    """Between the logarithms of predicted and measured, by window and measurement; NaN where it is missing.
-
-    Rows of `parameters` add a first axis.
-    """
-    values = _values(problem, parameters, windows)
-    predicted = solve(problem.network, values.reshape(-1, values.shape[-1])).measurements
-    return np.asarray(np.log((predicted.reshape(*values.shape[:-1], -1) + 1e-30) / problem.measured[windows]))
+    """Between the logarithms of predicted and measured, by window and measurement; NaN where it is missing."""
+    predicted = solve(problem.network, _values(problem, parameters, windows)).measurements
+    return np.asarray(np.log((predicted + 1e-30) / problem.measured[windows]))
 
 
-def _jacobian_of(residuals: Callable[[Floats], Floats], windows: int) -> Callable[[Floats], Floats]:
-    """scipy's own makes a call for each parameter, which costs more than solving a few windows."""
-
-    def jacobian(x: Floats) -> Floats:
-        steps = DIFFERENCE * np.maximum(np.abs(x), 1.0)
-        batches = np.array_split(x + np.diag(steps), min(len(x) * windows // BATCH + 1, len(x)))
-        return np.asarray((np.vstack([residuals(batch) for batch in batches]) - residuals(x)).T / steps)
-
-    return jacobian
+def _changes(problem: Problem, parameters: Floats, steps: Floats, windows: Ints) -> Floats:
+    """By parameter, window and measurement: what the parameter's step adds to the gap; 0 where that is missing."""
+    places, every = problem.network.places(problem.tracked), np.arange(problem.measured.shape[1])
+    batches = np.array_split(windows, min(len(places) * len(windows) // BATCH + 1, len(windows)))
+    changes = [
+        differences(problem.network, _values(problem, parameters, batch), places, steps, every)[1] for batch in batches
+    ]
+    return np.asarray(np.hstack(changes) * np.isfinite(problem.measured[windows]))
 
 
 def find_scale(problem: Problem) -> Floats:
@@ -70,18 +64,14 @@ def find_scale(problem: Problem) -> Floats:
     measured = np.isfinite(problem.measured[windows])
 
     def residuals(logs: Floats) -> Floats:
-        gaps = np.nan_to_num(_gaps(problem, np.exp(logs), windows)[..., measured])
+        gaps = np.nan_to_num(_gaps(problem, np.exp(logs), windows)[measured])
         return np.hstack([gaps / ROUGH_NOISE, (logs - start) / GUESS_SPREAD])
 
-    result = least_squares(
-        residuals,
-        start,
-        _jacobian_of(residuals, len(windows)),
-        np.log([low, high]),
-        loss="soft_l1",
-        ftol=1e-4,
-        max_nfev=60,
-    )
+    def jacobian(logs: Floats) -> Floats:
+        changes = _changes(problem, np.exp(logs), DIFFERENCE * np.exp(logs), windows)[:, measured]
+        return np.vstack([changes.T / DIFFERENCE / ROUGH_NOISE, np.eye(len(logs)) / GUESS_SPREAD])
+
+    result = least_squares(residuals, start, jacobian, np.log([low, high]), loss="soft_l1", ftol=1e-4, max_nfev=60)
     return np.asarray(np.clip(np.exp(result.x), low, high))
 
 
@@ -102,26 +92,22 @@ def _refine(problem: Problem, start: Floats, noise: Floats) -> tuple[Floats, Flo
     windows, count = evenly(np.arange(len(problem.windows)), MAX_WINDOWS), len(start)
     (low, high), typical = bounds_of(problem.network, problem.tracked), typical_sizes(problem.network, problem.tracked)
     few, steps = evenly(windows, ROUGH_WINDOWS), STEP * np.maximum(start, typical / 1000)
-    changes = np.array([_gaps(problem, start + step, few) for step in np.diag(steps)]) - _gaps(problem, start, few)
-    full_scale = full_scale_of(np.nan_to_num(changes).reshape(count, -1).T / steps, start, typical)
+    full_scale = full_scale_of(_changes(problem, start, steps, few).reshape(count, -1).T / steps, start, typical)
     full_scale = np.where(full_scale > 0, full_scale, GUESS_SPREAD * np.maximum(start, typical))
 
     measured = np.isfinite(problem.measured).any(axis=0)
 
     def residuals(x: Floats) -> Floats:  # x starts at 1, since the optimiser's steps are relative to it
-        gaps = (_gaps(problem, start + (x - 1) * full_scale, windows) / noise[windows])[..., measured]
-        return np.hstack([np.nan_to_num(gaps).reshape(*x.shape[:-1], -1), x - 1])
+        gaps = _gaps(problem, start + (x - 1) * full_scale, windows) / noise[windows]
+        return np.append(np.nan_to_num(gaps[:, measured]), x - 1)
+
+    def jacobian(x: Floats) -> Floats:
+        changes = _changes(problem, start + (x - 1) * full_scale, DIFFERENCE * full_scale, windows) / noise[windows]
+        return np.vstack([np.nan_to_num(changes[..., measured]).reshape(count, -1).T / DIFFERENCE, np.eye(count)])
 
     bounds = 1 + (low - start) / full_scale - 1e-12, 1 + (high - start) / full_scale + 1e-12
     result = least_squares(
-        residuals,
-        np.ones(count),
-        _jacobian_of(residuals, len(windows)),
-        bounds,
-        loss="cauchy",
-        f_scale=ROBUST,
-        ftol=1e-5,
-        max_nfev=25,
+        residuals, np.ones(count), jacobian, bounds, loss="cauchy", f_scale=ROBUST, ftol=1e-5, max_nfev=25
     )
     covariance = np.linalg.inv(result.jac.T @ result.jac + 1e-9 * np.eye(count))
     if len(windows) >= ENOUGH + count:

@@ -36,6 +36,11 @@ def leaf(function: _Function) -> _Function:
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def summing(function: _Function) -> _Function:
+    """A leaf whose sums may be taken in any order, and so several terms at a time."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc"})
+
+
 def inlined(function: _Function) -> _Function:
     """An inner function that returns views to leaves too. As part of its caller, it counts references if that does."""
     return _compile(function, no_cpython_wrapper=True, inline="always")
@@ -58,7 +63,7 @@ def announce_compilation(say: Callable[[str], object]) -> None:
     event.register("numba:compile", Listener())
 
 
-def _compile(function: _Function, **options: bool | str) -> _Function:
+def _compile(function: _Function, **options: object) -> _Function:
     return cast(_Function, numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function))
 
 

@@ -5,21 +5,28 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner, leaf
+from queuesight.common.compiled import inner, leaf, summing
+
+
+@summing
+def _dot(one: Floats, other: Floats, length: int) -> float:
+    total = 0.0
+    for i in range(length):
+        total += one[i] * other[i]
+    return total
 
 
 @inner
 def cholesky(matrix: Floats) -> Floats:
     """The lower triangle L for which L Lᵀ is the matrix."""
     lower = np.zeros(matrix.shape)
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            if i == j and not 0 < rest < math.inf:
-                raise ValueError("a covariance is not positive definite")
-            lower[i, j] = math.sqrt(rest) if i == j else rest / lower[j, j]
+    for j in range(len(matrix)):
+        rest = matrix[j, j] - _dot(lower[j], lower[j], j)
+        if not 0 < rest < math.inf:
+            raise ValueError("a covariance is not positive definite")
+        lower[j, j] = math.sqrt(rest)
+        for i in range(j + 1, len(matrix)):
+            lower[i, j] = (matrix[i, j] - _dot(lower[i], lower[j], j)) / lower[j, j]
     return lower
 
 

@@ -12,6 +12,7 @@ from queuesight.common.compiled import kernel
 from queuesight.common.linear import add_to, cholesky, symmetrize, times, whitener
 
 NO_CHANCE = 20.0  # the logarithm of the odds against
+SHARP = 1e4  # a measurement that shrinks a variance by this factor loses digits to cancellation
 SETTLED = 0.01  # iteration ends when a step would change no measurement by this much
 
 
@@ -51,11 +52,10 @@ def predict(state: Gaussian, mean: Floats, jacobian: Floats, noise: Floats) -> G
 
 
 def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent, odds: Floats | None = None) -> Update:
-    """x ← x + K v and P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ, with the gain K = P Hᵀ S⁻¹.
+    """x ← x + K v and P ← P − K S Kᵀ, with the gain K = P Hᵀ S⁻¹.
 
-    v is the innovation, S = H P Hᵀ + R its covariance, and R the measurement `noise`. This form of P, Joseph's, stays
-    positive definite under rounding. Given the logarithms of a stack's prior `odds`, any member that ends up with no
-    chance just takes the P of the likeliest.
+    v is the innovation, S = H P Hᵀ + R its covariance, and R the measurement `noise`. Given the logarithms of a
+    stack's prior `odds`, any member that ends up with no chance just takes the P of the likeliest.
     """
     single = prior.mean.ndim == 1
     parts = prior.mean, prior.covariance, residual(measured, tangent, prior.mean), tangent.jacobian, noise
@@ -72,18 +72,21 @@ def _update(
 ) -> tuple[Floats, Floats, Floats]:
     count, size = innovations.shape
     means, posteriors, log_likelihoods = means.copy(), np.empty(covariances.shape), np.zeros(count)
-    crosses, whiteners, best = [], [], 0
+    halves, whiteners, best = [], [], 0
+    sharp = np.zeros(count, np.bool_)
     for i in range(count):
         cross = covariances[i] @ jacobians[i].T  # P Hᵀ
-        white = whitener(cholesky(add_to(jacobians[i] @ cross, 1.0, noises[i])))  # W, for which WᵀW = S⁻¹
-        standard = times(white, innovations[i])
+        spread = add_to(jacobians[i] @ cross, 1.0, noises[i])  # S
+        white = whitener(cholesky(spread))  # W, for which WᵀW = S⁻¹
+        half, standard = cross @ white.T, times(white, innovations[i])  # K = half · W
         for s in range(size):
             log_likelihoods[i] += math.log(white[s, s]) - (standard[s] ** 2 + math.log(2 * math.pi)) / 2
+            sharp[i] |= spread[s, s] > SHARP * noises[i, s, s]
         if not math.isfinite(log_likelihoods[i]):
             raise ValueError("an innovation is not finite")
-        for j, change in enumerate(times(cross, times(white.T, standard))):  # K v
+        for j, change in enumerate(times(half, standard)):  # K v
             means[i, j] += change
-        crosses.append(cross)
+        halves.append(half)
         whiteners.append(white)
         if len(odds) and log_likelihoods[i] + odds[i] > log_likelihoods[best] + odds[best]:
             best = i
@@ -93,10 +96,11 @@ def _update(
             posteriors[i].fill(0.0)
             add_to(posteriors[i], 1.0, posteriors[best])
             continue
-        gain = crosses[i] @ (whiteners[i].T @ whiteners[i])
-        kept = add_to(covariances[i].copy(), -1.0, gain @ crosses[i].T)  # (I − K H) P
-        rest = add_to(gain @ noises[i], -1.0, kept @ jacobians[i].T)
-        symmetrize(add_to(kept, 1.0, rest @ gain.T), posteriors[i])  # kept · (I − K H)ᵀ + K R Kᵀ
+        kept = add_to(covariances[i].copy(), -1.0, halves[i] @ halves[i].T)  # P − K S Kᵀ, which is (I − K H) P
+        if sharp[i]:  # Joseph's form, (I − K H) P (I − K H)ᵀ + K R Kᵀ, stays positive definite under rounding
+            gain = halves[i] @ whiteners[i]
+            add_to(kept, 1.0, add_to(gain @ noises[i], -1.0, kept @ jacobians[i].T) @ gain.T)
+        symmetrize(kept, posteriors[i])
     return means, posteriors, log_likelihoods
 
 
@@ -153,12 +157,14 @@ def iterate(
 
     Latency is a wall near saturation and flat far from it, so a step that doesn't help is halved.
     """
-    deviation = np.sqrt(np.diag(prior.covariance)) + 1e-150
-    prior_weight = np.linalg.pinv(prior.covariance / np.outer(deviation, deviation), hermitian=True)
+    free = prior.covariance.diagonal() > 0  # a mode without a trend holds its growth factors
+    deviation = np.sqrt(prior.covariance.diagonal()[free])
+    correlation = prior.covariance[np.ix_(free, free)] / np.outer(deviation, deviation)
+    prior_weight = np.linalg.inv(correlation + 1e-12 * np.eye(len(deviation)))
     noise_weight = np.linalg.inv(noise)
 
     def cost(tangent: Tangent) -> float:
-        moved, missed = (tangent.point - prior.mean) / deviation, measured - tangent.value
+        moved, missed = (tangent.point - prior.mean)[free] / deviation, measured - tangent.value
         return float(moved @ prior_weight @ moved + missed @ noise_weight @ missed)
 
     tangent, share = linearize(np.maximum(prior.mean if start is None else start, floor)), 1.0

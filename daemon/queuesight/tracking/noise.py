@@ -14,6 +14,7 @@ from queuesight.common.linear import add_to, cholesky, symmetrize, whitener
 
 START = 4.0  # the variance first assumed. Too much is soon unlearned; too little would pass noise off as jumps.
 MEMORY = 300  # windows
+JITTER = 1e-4  # on the diagonal of what is inverted, since two signals may be one and the same
 LEAST = 0.003**2  # the variance that remains however clean the residuals are
 
 
@@ -68,7 +69,7 @@ def learned_covariance(covariance: Floats, windows: int, rows: Ints, square: Flo
         for i in range(len(covariance)):
             across[i, j] = covariance[i, column]
         for i, row in enumerate(rows):
-            known[i, j] = covariance[row, column] + 1e-4 * (i == j)
+            known[i, j] = covariance[row, column] + JITTER * (i == j)
     white = whitener(cholesky(known))
     weight, size = white.T @ white, 1e-9
     for i in range(len(rows)):
@@ -76,8 +77,14 @@ def learned_covariance(covariance: Floats, windows: int, rows: Ints, square: Flo
             size += weight[i, j] * square[i, j]
     # One wild window may widen the noise only so far.
     excess = add_to(known, -min(1.0, (3 * len(rows) + 12) / size), square)
-    # A signal that is missing moves with those that it is correlated with, which keeps the matrix positive definite.
-    regression = across @ weight
-    learned = add_to(covariance.copy(), -pace, regression @ excess @ regression.T)
+    learned = covariance.copy()
+    if len(rows) < len(covariance):
+        # A missing signal moves with those that it is correlated with, which keeps the matrix positive definite.
+        regression = across @ weight
+        add_to(learned, -pace, regression @ excess @ regression.T)
+    else:
+        for i, row in enumerate(rows):
+            for j, column in enumerate(rows):
+                learned[row, column] -= pace * (excess[i, j] - JITTER * (i == j))
     symmetrize(learned, learned)
     return learned

@@ -91,7 +91,7 @@ def _more_cpu_than_time(
 
 
 def faster_than_calls(network: Network, signals: Mapping[str, float], values: Floats) -> Iterator[tuple[str, str]]:
-    shape, latency = network.shape, np.nan_to_num([signals.get(f"{entry}.latency", 0.0) for entry in network.entries])
+    shape, latency = network.shape, np.fmax([signals.get(address, 0.0) for address in network.addresses("latency")], 0)
     times = values[network.spans["calls"]] * latency[shape.callee] * (shape.manner == IN_TURN)
     in_turn = np.bincount(network.callers, times, len(latency))
     for e in np.flatnonzero((latency > 0) & (latency < PARALLEL * in_turn)):

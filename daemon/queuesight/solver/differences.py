@@ -50,28 +50,25 @@ def differences(
 
     A nudge adds one of the small `sizes` to the value at its place. `further` ones add a whole vector.
     """
-
-    def attempt(*, pools: bool) -> tuple[Groups, Solution]:
-        groups = _groups(network, places.tobytes(), len(further), separable=not (pools or network.concurrent))
-        stack = rows[:, None].repeat(2 + groups.size, axis=1)  # as given, as the nudges start from, and the groups
-        if not pools:
-            stack[:, 1:, network.spans["threads"]] = np.inf
-        stack[:, 2 + groups.number[: len(places)], places] += sizes
-        for number, step in enumerate(further, -len(further)):
-            stack[:, number] += step
-        return groups, solve(network, stack.reshape(-1, rows.shape[1]))
-
-    groups, solved = attempt(pools=not network.open_and_shared)  # in the hope that they are slack
-    if network.open_and_shared and np.count_nonzero(solved.thread_wait > SLACK * solved.latency):
-        groups, solved = attempt(pools=True)
+    rows, steps = np.ascontiguousarray(rows), np.array(further).reshape(-1, rows.shape[1])
+    for pools in (False, True) if network.open_and_shared else (True,):  # first in the hope that they are slack
+        groups = _groups(network, places.tobytes(), len(steps), not (pools or network.concurrent))
+        stack = np.empty((len(rows), 2 + groups.size, rows.shape[1]))
+        threads = network.spans["threads"]
+        _nudge(
+            rows, places, sizes, steps, groups.number, threads.start, threads.start if pools else threads.stop, stack
+        )
+        solved = solve(network, stack.reshape(-1, rows.shape[1]))
+        if not np.count_nonzero(solved.thread_wait) or (solved.thread_wait <= SLACK * solved.latency).all():
+            break
     measurements = solved.measurements.reshape(len(rows), 2 + groups.size, -1)
     changes = np.empty((len(groups.number), len(rows), len(wanted)))
-    _tell_apart(network.shape, np.ascontiguousarray(rows), measurements, groups.number, groups.host, wanted, changes)
+    _tell_apart(network.shape, rows, measurements, groups.number, groups.host, wanted, changes)
     return measurements[:, 0], changes
 
 
 @lru_cache(1024)
-def _groups(network: Network, places: bytes, further: int, *, separable: bool) -> Groups:
+def _groups(network: Network, places: bytes, further: int, separable: bool) -> Groups:
     """The n-th nudge of each processor is in group n. Those that act more widely follow."""
     hosts = np.full(len(network.values), NONE)
     if separable:
@@ -82,6 +79,22 @@ def _groups(network: Network, places: bytes, further: int, *, separable: bool) -
     number = np.array([np.count_nonzero(host[:i] == own) for i, own in enumerate(host)], np.int64)
     number[host == NONE] += number[host != NONE].max(initial=-1) + 1
     return Groups(number, host, int(number.max(initial=-1)) + 1)
+
+
+@kernel
+def _nudge(
+    rows: Floats, places: Ints, sizes: Floats, steps: Floats, group: Ints, first: int, last: int, stack: Floats
+) -> None:
+    """Stack each row as it is; then with the threads from `first` to `last` unlimited; then that for each group."""
+    for row in range(len(rows)):
+        for copy in range(stack.shape[1]):
+            for i, value in enumerate(rows[row]):
+                stack[row, copy, i] = math.inf if copy and first <= i < last else value
+        for nudge, place in enumerate(places):
+            stack[row, 2 + group[nudge], place] += sizes[nudge]
+        for nudge, step in enumerate(steps, len(places)):
+            for i, size in enumerate(step):
+                stack[row, 2 + group[nudge], i] += size
 
 
 @kernel

@@ -42,8 +42,7 @@ class Table:
         if tuple(columns) == self.columns:
             return self
         padded = np.concatenate([self.cells, np.full((len(self), 1), np.nan)], axis=1)
-        numbers = {column: i for i, column in enumerate(self.columns)}
-        cells = padded.take(np.array([numbers.get(column, -1) for column in columns], int), axis=1)
+        cells = padded.take(_numbers_in(self.columns, tuple(columns)), axis=1)
         return Table(tuple(columns), cells, self.times, self.windows)
 
     def append(self, time: float, row: Mapping[str, float], windows: float = 1.0) -> "Table":
@@ -63,6 +62,13 @@ class Table:
 
     def logs(self, signals: Sequence[str]) -> Floats:
         return np.log(self.select(signals).cells)
+
+
+@lru_cache(256)
+def _numbers_in(present: tuple[str, ...], wanted: tuple[str, ...]) -> Ints:
+    """−1 for one that isn't there."""
+    numbers = {column: i for i, column in enumerate(present)}
+    return np.array([numbers.get(column, -1) for column in wanted], np.int64)
 
 
 @lru_cache(256)

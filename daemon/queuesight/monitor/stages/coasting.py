@@ -31,7 +31,7 @@ MOST_WAITING = 11  # windows
 CHANCE = 0.03  # a bound on that of a surprise in a window of noise
 STEADY = 0.9  # the probability of the filter's usual mode
 NEAR, QUEUEING = 1.4, 1.12  # factors by which the load, and a latency, may move
-SAME = 0.025  # a forecast that has moved by less than this share stands
+SAME = 0.05  # a forecast that has moved by less than this share stands; an autoscaler ignores twice as much
 FLAT = 0.002  # and so do demands that their curves would move by less than this
 
 

@@ -144,8 +144,9 @@ def _check_spacing(recording: Recording, warn: Warn) -> None:
         return
     times = (window.time for window in recording.windows())
     gaps = sorted(after - before for before, after in itertools.pairwise(itertools.islice(times, 1000)))
-    for _ in times:  # finds contradictions further on
-        pass
+    if recording.rows.execute("SELECT count(time) > count(DISTINCT time) FROM rows").fetchone()[0]:
+        for _ in times:  # finds contradictions further on
+            pass
     window = recording.schema.window
     usual = gaps[len(gaps) // 2] if gaps else window
     if usual < window / 1000 and recording.span[1] < 100_000:

@@ -236,7 +236,9 @@ def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
     solve_rows(network.shape, rows, general.measurements, *general[3:])
     assert quick.measurements == approx(general.measurements, rel=0.01 if threads else 1e-7)
     assert quick.offered[:, :3] == approx(general.offered[:, :3])
-    assert not solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered)[0]
+    left = np.ones(len(rows), bool)
+    solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered, left)
+    assert not left[0]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -38,6 +38,12 @@ def test_the_ekf_agrees_with_filterpy_on_a_linear_case(iterations):
         assert result.log_likelihood == approx(peer.log_likelihood, abs=1e-9)
 
 
+def test_a_very_sharp_measurement_leaves_its_own_variance():
+    prior, h = Gaussian(np.zeros(2), 1e6 * np.array([[1, 0.5], [0.5, 1]])), np.array([[1.0, 0.0]])
+    posterior = kalman.update(prior, np.ones(1), np.array([[1e-12]]), Tangent(prior.mean, np.zeros(1), h)).posterior
+    assert posterior.covariance.diagonal() == approx([1e-12, 0.75e6], rel=1e-6, abs=0)
+
+
 def test_the_imm_agrees_with_filterpy_on_a_linear_case():
     rng = np.random.default_rng(2)
     filters = [linear_filter(rng, q, r) for q, r in ((0.01, 0.5), (1, 0.2), (0.1, 3))]

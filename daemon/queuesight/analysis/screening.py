@@ -1,7 +1,7 @@
 """Keep bad readings away from the tracker, and say why each was dropped."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -75,15 +75,13 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 
     signals: dict[str, float] = {}
     rejected, unconfirmed, accepted, suspect = {}, {}, dict(last.accepted), False
+    addresses = tuple(given)
     for kind in (INPUTS, _MEASURED):  # inputs first: they say how much CPU is possible
         idle = kind is _MEASURED and _idle(network, signals)
-        for address, value in given.items():
-            name, quantity, _, _ = network.slots[address]
-            if quantity not in kind:
-                continue
-            if (
-                quantity in _OPEN_ENDED and value / 2 < accepted.get(address, 0.0) < 2 * value < 1e5
-            ):  # as nearly all are
+        for address, name, quantity in _of_kind(network, addresses, kind):
+            value = given[address]
+            # Nearly all readings end here.
+            if quantity in _OPEN_ENDED and value / 2 < accepted.get(address, 0.0) < 2 * value < 1e5:
                 signals[address] = accepted[address] = value
                 continue
             cause = _fault(network, address, value, accepted)
@@ -101,6 +99,12 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
                 rejected[address] = cause
                 suspect |= cause == "spike" and quantity in ("rate", "users")
     return Screened(signals, rejected, LastReadings(accepted, unconfirmed), suspect)
+
+
+@lru_cache(1024)
+def _of_kind(network: Network, addresses: tuple[str, ...], kind: Collection[str]) -> list[tuple[str, str, str]]:
+    """Each with its name and quantity."""
+    return [(a, *network.slots[a][:2]) for a in addresses if network.slots[a].quantity in kind]
 
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:

@@ -90,7 +90,7 @@ def replay(
             if report := monitor.step(window):
                 summary.add(report)
                 if output is ReplayFormat.jsonl:
-                    print(REPORT.dump_json(report).decode())
+                    sys.stdout.write(REPORT.dump_json(report).decode() + "\n")
     if not monitors:
         raise InputError(NO_WINDOW)
     for _, summary in monitors.values():

@@ -1,7 +1,8 @@
 """A window laid out on a model: its inputs, and its measurements."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,7 @@ from queuesight.common.window import Window
 from queuesight.model.network import INPUTS, LATENCIES, MEASUREMENTS, Network
 
 
-@dataclass(frozen=True)
-class Reading:
+class Reading(NamedTuple):
     values: Floats  # the model's, with this window's inputs
     signals: tuple[str, ...]  # what was measured
     places: Ints  # of those in the vector of measurements
@@ -20,15 +20,18 @@ class Reading:
 
 def read(network: Network, signals: Mapping[str, float], base: Floats) -> Reading:
     """Lay out signals that have been screened."""
-    values, measured = base.copy(), {}
-    for address, value in signals.items():
-        slot = network.slots[address]
-        if slot.quantity in INPUTS:
-            values[slot.place] = value
-        elif slot.quantity in MEASUREMENTS:
-            measured[address] = value
-    names = tuple(sorted(measured))
-    return Reading(values, names, network.places(names), np.log([measured[name] for name in names]))
+    inputs, measured = _layout(network, tuple(signals))
+    values = base.copy()
+    values[network.places(inputs)] = [signals[address] for address in inputs]
+    return Reading(values, measured, network.places(measured), np.log([signals[address] for address in measured]))
+
+
+@lru_cache(1024)
+def _layout(network: Network, addresses: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The inputs among them, and the measurements."""
+    inputs = (address for address in addresses if network.slots[address].quantity in INPUTS)
+    measured = (address for address in addresses if network.slots[address].quantity in MEASUREMENTS)
+    return tuple(inputs), tuple(sorted(measured))
 
 
 def pool(network: Network, windows: Sequence[Window]) -> Window:

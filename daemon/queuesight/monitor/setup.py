@@ -1,6 +1,7 @@
 """A service's settings, and the models that a state makes of them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from queuesight.analysis.drift.watch import Watch
 from queuesight.analysis.recalibration import Schedule
@@ -17,7 +18,7 @@ class Setup:
     service: Service
     seconds: float  # the length of a window
 
-    @property
+    @cached_property
     def network(self) -> Network:
         return self.service.network
 
@@ -27,8 +28,9 @@ class Setup:
     def inputs(self, state: State) -> Floats:
         """The model's values, with the last good reading of each input."""
         inputs, slots, accepted = self.network.values.copy(), self.network.slots, state.last.accepted
-        for address in accepted.keys() & self.network.addresses(*INPUTS):
-            inputs[slots[address].place] = accepted[address]
+        for address in self.network.addresses(*INPUTS):
+            if address in accepted:
+                inputs[slots[address].place] = accepted[address]
         return inputs
 
     def choose_parameters(self, state: State, anew: bool = False) -> State:

@@ -44,14 +44,16 @@ def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
     latency = measurements[:, network.spans["latency"]]
     thread_wait, cpu_time = np.zeros(latency.shape), np.empty(latency.shape)
     offered = carried = np.zeros((len(rows), len(network.processors) + len(network.tasks)))
-    left = solve_open_rows(shape, rows, measurements, cpu_time, offered) if network.open_and_shared else None
-    if left is None or (count := np.count_nonzero(left)) == len(rows):
+    left, count = np.empty(len(rows), np.bool_), len(rows)
+    if network.open_and_shared:
+        count = solve_open_rows(shape, rows, measurements, cpu_time, offered, left)
+    if count == len(rows):
         offered, carried = np.zeros(offered.shape), np.zeros(offered.shape)
         solve_rows(shape, rows, measurements, thread_wait, cpu_time, offered, carried)
     elif count:
         carried = offered.copy()
         fields = measurements, thread_wait, cpu_time, offered, carried
-        parts = [np.zeros_like(field[left]) for field in fields]
+        parts = [np.zeros_like(field[:count]) for field in fields]
         solve_rows(shape, rows[left], *parts)
         for field, part in zip(fields, parts, strict=True):
             field[left] = part

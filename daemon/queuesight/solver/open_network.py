@@ -90,17 +90,20 @@ class _Scratch(NamedTuple):
 
 
 @kernel
-def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats) -> Flags:
-    """Like `solve_rows`. Returns which rows are left for that."""
+def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats, left: Flags) -> int:
+    """Like `solve_rows`. Marks the rows that are `left` for that, and returns how many."""
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
-    left, nowhere, front = np.zeros(len(rows), np.bool_), np.zeros(tasks, np.bool_), np.ones(entries)
+    nowhere, front = np.zeros(tasks, np.bool_), np.ones(entries)
     for callee in shape.callee:
         front[callee] = shape.load[callee] != UNLOADED
     traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
     latency, no_wait, added = np.zeros(entries), np.zeros(entries), np.zeros(entries)
     scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added)
     _solve(shape, rows, scratch, measurements, cpu, offered, left)
-    return left
+    count = 0
+    for is_left in left:
+        count += is_left
+    return count
 
 
 @leaf

@@ -40,12 +40,6 @@ def apply(matrix: Floats, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def residual(measured: Floats, tangent: Tangent, at: Floats) -> Floats:
-    """z − h(x), for x `at`."""
-    missed = measured - tangent.value
-    return missed if at is tangent.point else missed - apply(tangent.jacobian, at - tangent.point)
-
-
 def predict(state: Gaussian, mean: Floats, jacobian: Floats, noise: Floats) -> Gaussian:
     """x ← f(x), which is `mean`, and P ← F P Fᵀ + Q, for f's `jacobian` F and the process `noise` Q."""
     return Gaussian(mean, jacobian @ state.covariance @ jacobian.mT + noise)
@@ -58,7 +52,10 @@ def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent, o
     stack's prior `odds`, any member that ends up with no chance just takes the P of the likeliest.
     """
     single = prior.mean.ndim == 1
-    parts = prior.mean, prior.covariance, residual(measured, tangent, prior.mean), tangent.jacobian, noise
+    innovation = measured - tangent.value
+    if prior.mean is not tangent.point:
+        innovation = innovation - apply(tangent.jacobian, prior.mean - tangent.point)
+    parts = prior.mean, prior.covariance, innovation, tangent.jacobian, noise
     x, p, v, h, r = map(np.ascontiguousarray, [part[None] for part in parts] if single else parts)
     mean, covariance, log_likelihood = _update(x, p, v, h, r, np.zeros(0) if odds is None else odds)
     if single:

@@ -4,8 +4,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel
-from queuesight.common.linear import add_square, add_to
-from queuesight.tracking import kalman
+from queuesight.common.linear import add_square, add_to, times
 from queuesight.tracking.imm import Bank
 from queuesight.tracking.kalman import Tangent
 from queuesight.tracking.noise import Noise, learn
@@ -18,18 +17,24 @@ def unbiased(logs: Floats, covariance: Floats, sampling: Floats, noise: Noise) -
 
 
 def learn_noise(noise: Noise, rows: Ints, deviation: Floats, bank: Bank, used: Tangent, measured: Floats) -> Noise:
-    residuals = kalman.residual(measured, used, bank.states.mean)
-    square = _mean_square(bank.probabilities, residuals, np.ascontiguousarray(used.jacobian), bank.states.covariance)
-    return learn(noise, rows, square / deviation / deviation[:, None])
+    states, (point, value, jacobian) = bank.states, map(np.ascontiguousarray, used)
+    square = _mean_square(
+        bank.probabilities, states.mean - point, states.covariance, measured - value, jacobian, deviation
+    )
+    return learn(noise, rows, square)
 
 
 @kernel
-def _mean_square(probabilities: Floats, residuals: Floats, jacobians: Floats, covariances: Floats) -> Floats:
-    """Of the residuals r, over the modes: Σ probability · (r rᵀ + H P Hᵀ)."""
-    size = residuals.shape[1]
-    square, origin = np.zeros((size, size)), np.zeros(size)
+def _mean_square(
+    probabilities: Floats, moved: Floats, covariances: Floats, missed: Floats, jacobians: Floats, units: Floats
+) -> Floats:
+    """Of the residuals r = missed − H · moved, over the modes: Σ probability · (r rᵀ + H P Hᵀ)."""
+    square = np.zeros((len(units), len(units)))
     for mode, probability in enumerate(probabilities):
         if probability > 1e-6:
             add_to(square, probability, jacobians[mode] @ covariances[mode] @ jacobians[mode].T)
-        add_square(square, probability, residuals[mode], origin)
+        add_square(square, probability, missed[mode], times(jacobians[mode], moved[mode]))
+    for i, unit in enumerate(units):
+        for j, other in enumerate(units):
+            square[i, j] /= unit * other
     return square

@@ -32,8 +32,8 @@ def minimize(
         if np.abs(x - taken_at).max() > NEAR:
             slopes, taken_at = jacobian(x), x
         before = cost(x, missed)
-        weighted = slopes.T / softness(missed)
-        curvature, gradient = weighted @ slopes + np.diag(1 / softness(x)), weighted @ missed + x / softness(x)
+        curvature = _weighted_square(slopes, 1 / softness(missed)) + np.diag(1 / softness(x))
+        gradient = slopes.T @ (missed / softness(missed)) + x / softness(x)
         step = _bounded_step(curvature, gradient, low - x, high - x)
         for _ in range(MAX_HALVINGS):
             if cost(x + step, trial := residuals(x + step)) < before:
@@ -42,7 +42,13 @@ def minimize(
             step = step / 2
         if before - cost(x, missed) <= SETTLED * before:
             break
-    return x, (slopes.T / softness(missed) ** 3) @ slopes
+    return x, _weighted_square(slopes, softness(missed) ** -3)
+
+
+def _weighted_square(slopes: Floats, weights: Floats) -> Floats:
+    """Jᵀ W J. Written as AᵀA, it takes half as long."""
+    scaled = slopes * np.sqrt(weights)[:, None]
+    return np.asarray(scaled.T @ scaled)
 
 
 def _bounded_step(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from pytest import approx
 
 from queuesight.model.network import PARAMETERS
@@ -251,12 +252,11 @@ def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
     habits = np.arange(spans["elasticity"].start, spans["companions"].stop)
     places, unit = np.append(network.places(network.addresses(*PARAMETERS)), habits), 1e-5 * np.eye(rows.shape[1])
     busier = unit[network.slots["a.rate"].place]
-    means, changes = differences(network, rows, places, np.full(len(places), 1e-5), every, [busier])
-    assert means == approx(solve(network, rows).measurements)
-    tolerance = np.where(solve(network, rows).offered.max(axis=1) < 0.99, 1e-6, 0.02)
-    for change, step in zip(changes, [*unit[places], busier], strict=True):
-        alone = np.log((solve(network, rows + step).measurements + 1e-30) / (means + 1e-30))
-        assert (np.abs(change - alone).max(axis=1) <= tolerance * (np.abs(alone).max(axis=1) + 1e-5)).all()
+    for some in np.split(rows, 10):
+        means, changes = differences(network, some, places, np.full(len(places), 1e-5), every, [busier])
+        assert means == approx(solve(network, some).measurements)
+        alone = [solve(network, some + step).measurements for step in (*unit[places], busier)]
+        assert_allclose(changes, np.log((np.array(alone) + 1e-30) / (means + 1e-30)), rtol=1e-6, atol=1e-11)
 
 
 def test_a_derivative_counts_the_wait_for_a_busy_pool():

@@ -1,8 +1,8 @@
 """Finite differences through the solver, in as few solves as the model's structure allows.
 
-With open load, shared processors and no wait for a thread, a processor's values act on its own entries alone, and
-reach the others only by way of the calls: R(e) = own(e) + Σ calls · R(callee). So one solve can nudge a value on every
-processor at once, and the effects can be told apart afterwards. Forty tiers then take as many solves as one.
+With open load, shared processors, calls in turn, no overload and no wait for a thread, a processor's values act on its
+own entries alone. They reach the others only by way of the calls: R(e) = own(e) + Σ calls · R(callee). So one solve can
+nudge a value on every processor at once, and the effects can be told apart afterwards.
 """
 
 import math
@@ -16,6 +16,7 @@ from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import Habits, Network, Shape
 from queuesight.model.values import cut
+from queuesight.solver.curves import KNEE
 from queuesight.solver.layout import NONE
 from queuesight.solver.means import Solution
 from queuesight.solver.solution import solve
@@ -51,15 +52,18 @@ def differences(
     A nudge adds one of the small `sizes` to the value at its place. `further` ones add a whole vector.
     """
     rows, steps = np.ascontiguousarray(rows), np.array(further).reshape(-1, rows.shape[1])
-    for pools in (False, True) if network.open_and_shared else (True,):  # first in the hope that they are slack
-        groups = _groups(network, places.tobytes(), len(steps), not (pools or network.concurrent))
-        stack = np.empty((len(rows), 2 + groups.size, rows.shape[1]))
-        threads = network.spans["threads"]
-        _nudge(
-            rows, places, sizes, steps, groups.number, threads.start, threads.start if pools else threads.stop, stack
-        )
+    # The first try hopes for slack pools and no overload.
+    pools, separable = not network.open_and_shared, network.open_and_shared and not network.concurrent
+    while True:
+        groups, threads = _groups(network, places.tobytes(), len(steps), separable), network.spans["threads"]
+        stack, last = np.empty((len(rows), 2 + groups.size, rows.shape[1])), threads.start if pools else threads.stop
+        _nudge(rows, places, sizes, steps, groups.number, threads.start, last, stack)
         solved = solve(network, stack.reshape(-1, rows.shape[1]))
-        if not np.count_nonzero(solved.thread_wait) or (solved.thread_wait <= SLACK * solved.latency).all():
+        if not pools and np.count_nonzero(solved.thread_wait) and (solved.thread_wait > SLACK * solved.latency).any():
+            pools, separable = True, False
+        elif separable and np.count_nonzero(solved.offered >= KNEE):  # then all load is cut back, on every processor
+            separable = False
+        else:
             break
     measurements = solved.measurements.reshape(len(rows), 2 + groups.size, -1)
     changes = np.empty((len(groups.number), len(rows), len(wanted)))

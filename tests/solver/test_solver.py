@@ -245,7 +245,7 @@ def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
 @pytest.mark.parametrize("seed", range(20))
 def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
     network, rows, _ = open_model(seed)
-    spans, every = network.spans, np.arange(network.spans["throughput"].stop)
+    spans = network.spans
     for habit, value in {"reference_rate": 10, "lowest_rate": 1, "highest_rate": 1e3, "elasticity": -0.1}.items():
         rows[:, spans[habit]] = value
     rows[:, spans["threads"]] = np.inf
@@ -253,7 +253,7 @@ def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
     places, unit = np.append(network.places(network.addresses(*PARAMETERS)), habits), 1e-5 * np.eye(rows.shape[1])
     busier = unit[network.slots["a.rate"].place]
     for some in np.split(rows, 10):
-        means, changes = differences(network, some, places, np.full(len(places), 1e-5), every, [busier])
+        means, changes = differences(network, some, places, np.full(len(places), 1e-5), [busier])
         assert means == approx(solve(network, some).measurements)
         alone = [solve(network, some + step).measurements for step in (*unit[places], busier)]
         assert_allclose(changes, np.log((np.array(alone) + 1e-30) / (means + 1e-30)), rtol=1e-6, atol=1e-11)
@@ -262,5 +262,5 @@ def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
 def test_a_derivative_counts_the_wait_for_a_busy_pool():
     network = network_of(tier({"api": {"rate": 40, "delay": 0.02}}, threads=1))
     delay, latency = network.places(["api.delay"]), network.places(["api.latency"])
-    change = differences(network, network.values[None], delay, np.array([2e-7]), latency)[1]
+    change = differences(network, network.values[None], delay, np.array([2e-7]), wanted=latency)[1]
     assert change.item() / 1e-5 == approx(1 / (1 - 0.8), rel=0.01)  # of R = S / (1 − λ S), in logarithms

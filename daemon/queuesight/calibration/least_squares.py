@@ -48,11 +48,9 @@ def _gaps(problem: Problem, parameters: Floats, windows: Ints) -> Floats:
 
 def _changes(problem: Problem, parameters: Floats, steps: Floats, windows: Ints) -> Floats:
     """By parameter, window and measurement: what the parameter's step adds to the gap; 0 where that is missing."""
-    places, every = problem.network.places(problem.tracked), np.arange(problem.measured.shape[1])
+    places = problem.network.places(problem.tracked)
     batches = np.array_split(windows, min(len(places) * len(windows) // BATCH + 1, len(windows)))
-    changes = [
-        differences(problem.network, _values(problem, parameters, batch), places, steps, every)[1] for batch in batches
-    ]
+    changes = [differences(problem.network, _values(problem, parameters, batch), places, steps)[1] for batch in batches]
     return np.asarray(np.hstack(changes) * np.isfinite(problem.measured[windows]))
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints
+from queuesight.common.arrays import Flags, Floats, Ints
 from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import Habits, Network, Shape
 from queuesight.model.values import cut
@@ -37,35 +37,47 @@ def without_slack_pools(network: Network, solution: Solution, values: Floats) ->
 
     Such a row responds to a small change as it did, and is solved far more quickly.
     """
-    waits = np.count_nonzero(solution.thread_wait)
-    slack = (solution.thread_wait <= SLACK * solution.latency).all(axis=-1, keepdims=True) if waits else True
     values = values.copy()
-    np.copyto(values[..., network.spans["threads"]], np.inf, where=slack)
+    np.copyto(values[..., network.spans["threads"]], np.inf, where=_slack(solution).all(axis=-1, keepdims=True))
     return values
 
 
+def _slack(solution: Solution) -> Flags:
+    return solution.thread_wait <= SLACK * solution.latency
+
+
 def differences(
-    network: Network, rows: Floats, places: Ints, sizes: Floats, wanted: Ints, further: Sequence[Floats] = ()
+    network: Network,
+    rows: Floats,
+    places: Ints,
+    sizes: Floats,
+    further: Sequence[Floats] = (),
+    wanted: Ints | None = None,
 ) -> tuple[Floats, Floats]:
-    """Each row's measurements; and by nudge and row, how the logarithms of those `wanted` change.
+    """Each row's measurements; and by nudge and row, how their logarithms change, or those of the `wanted` alone.
 
     A nudge adds one of the small `sizes` to the value at its place. `further` ones add a whole vector.
     """
     rows, steps = np.ascontiguousarray(rows), np.array(further).reshape(-1, rows.shape[1])
-    # The first try hopes for slack pools and no overload.
-    pools, separable = not network.open_and_shared, network.open_and_shared and not network.concurrent
-    while True:
-        groups, threads = _groups(network, places.tobytes(), len(steps), separable), network.spans["threads"]
-        stack, last = np.empty((len(rows), 2 + groups.size, rows.shape[1])), threads.start if pools else threads.stop
-        _nudge(rows, places, sizes, steps, groups.number, threads.start, last, stack)
-        solved = solve(network, stack.reshape(-1, rows.shape[1]))
-        if not pools and np.count_nonzero(solved.thread_wait) and (solved.thread_wait > SLACK * solved.latency).any():
-            pools, separable = True, False
+
+    def nudged(start: Floats, *, separable: bool) -> tuple[Groups, Solution]:
+        groups = _groups(network, places.tobytes(), len(steps), separable)
+        stack = np.empty((len(rows), 2 + groups.size, rows.shape[1]))
+        _nudge(rows, start, places, sizes, steps, groups.number, stack)
+        return groups, solve(network, stack.reshape(-1, rows.shape[1]))
+
+    if network.open_and_shared:  # first hope for slack pools and no overload
+        unpooled, separable = rows.copy(), not network.concurrent
+        unpooled[:, network.spans["threads"]] = np.inf
+        groups, solved = nudged(unpooled, separable=separable)
+        if np.count_nonzero(solved.thread_wait) and not _slack(solved).all():
+            groups, solved = nudged(rows, separable=False)
         elif separable and np.count_nonzero(solved.offered >= KNEE):  # then all load is cut back, on every processor
-            separable = False
-        else:
-            break
+            groups, solved = nudged(unpooled, separable=False)
+    else:
+        groups, solved = nudged(rows, separable=False)
     measurements = solved.measurements.reshape(len(rows), 2 + groups.size, -1)
+    wanted = np.arange(measurements.shape[2]) if wanted is None else wanted
     changes = np.empty((len(groups.number), len(rows), len(wanted)))
     _tell_apart(network.shape, rows, measurements, groups.number, groups.host, wanted, changes)
     return measurements[:, 0], changes
@@ -86,14 +98,12 @@ def _groups(network: Network, places: bytes, further: int, separable: bool) -> G
 
 
 @kernel
-def _nudge(
-    rows: Floats, places: Ints, sizes: Floats, steps: Floats, group: Ints, first: int, last: int, stack: Floats
-) -> None:
-    """Stack each row as it is; then with the threads from `first` to `last` unlimited; then that for each group."""
+def _nudge(rows: Floats, start: Floats, places: Ints, sizes: Floats, steps: Floats, group: Ints, stack: Floats) -> None:
+    """Stack each row; then its `start`; then that with the nudges of each group."""
     for row in range(len(rows)):
         for copy in range(stack.shape[1]):
-            for i, value in enumerate(rows[row]):
-                stack[row, copy, i] = math.inf if copy and first <= i < last else value
+            for i, value in enumerate(start[row] if copy else rows[row]):
+                stack[row, copy, i] = value
         for nudge, place in enumerate(places):
             stack[row, 2 + group[nudge], place] += sizes[nudge]
         for nudge, step in enumerate(steps, len(places)):

@@ -64,11 +64,9 @@ def learn(noise: Noise, rows: Ints, square: Floats) -> Noise:
 @kernel
 def learned_covariance(covariance: Floats, windows: int, rows: Ints, square: Floats) -> Floats:
     pace = max(2 / (windows + 8), 1 / MEMORY)
-    known, across = np.empty(square.shape), np.empty((len(covariance), len(rows)))
-    for j, column in enumerate(rows):
-        for i in range(len(covariance)):
-            across[i, j] = covariance[i, column]
-        for i, row in enumerate(rows):
+    known = np.empty(square.shape)
+    for i, row in enumerate(rows):
+        for j, column in enumerate(rows):
             known[i, j] = covariance[row, column] + JITTER * (i == j)
     white = whitener(cholesky(known))
     weight, size = white.T @ white, 1e-9
@@ -80,6 +78,10 @@ def learned_covariance(covariance: Floats, windows: int, rows: Ints, square: Flo
     learned = covariance.copy()
     if len(rows) < len(covariance):
         # A missing signal moves with those that it is correlated with, which keeps the matrix positive definite.
+        across = np.empty((len(covariance), len(rows)))
+        for i in range(len(covariance)):
+            for j, column in enumerate(rows):
+                across[i, j] = covariance[i, column]
         regression = across @ weight
         add_to(learned, -pace, regression @ excess @ regression.T)
     else:

@@ -29,9 +29,8 @@ class Sensor(NamedTuple):
         """The tangent of all measurements at `state`, and how their logarithms change under `further` small steps."""
         network, count, values = self.variant.network, len(self.tracked), self.values_at(state)
         sizes = STEP * np.maximum(values[self.tracked], self.least_scale)
-        every = np.arange(network.spans["throughput"].stop)
-        means, changes = differences(network, values[None], self.tracked, sizes, every, further)
-        jacobian = np.zeros((len(every), len(state)))
+        means, changes = differences(network, values[None], self.tracked, sizes, further)
+        jacobian = np.zeros((means.shape[1], len(state)))
         jacobian[:, :count] = changes[:count, 0].T / sizes
         return Tangent(state, np.log(means[0] + 1e-30), jacobian), changes[count:, 0]
 

@@ -15,8 +15,8 @@ from queuesight.common.arrays import Floats
 from queuesight.common.window import Window
 from queuesight.model.guesses import typical_sizes
 from queuesight.model.network import Network
+from queuesight.solver.differences import differences
 from queuesight.solver.sensitivity import STEP, full_scale_of
-from queuesight.solver.solution import solve
 from queuesight.tracking.kalman import Gaussian
 from queuesight.tracking.noise import Noise, select
 
@@ -80,10 +80,8 @@ def _first_fit(
     base[places] = rough = find_scale(problem)
     typical = typical_row(network, table.conditions(network, base))
     steps = STEP * np.maximum(rough, 1e-9)
-    nudged = np.tile(typical, (len(places) + 1, 1))
-    nudged[np.arange(len(places)), places] += steps
-    logs = np.log(solve(network, nudged).measurements[:, network.places(signals)] + 1e-30)
-    full_scale = full_scale_of((logs[:-1] - logs[-1]).T / steps, rough, typical_sizes(network, tracked))
+    _, changes = differences(network, typical[None], places, steps, wanted=network.places(signals))
+    full_scale = full_scale_of(changes[:, 0].T / steps, rough, typical_sizes(network, tracked))
     shown = {address: scale for address, scale in zip(tracked, full_scale.tolist(), strict=True) if scale > 0}
     fit = first_fit(network, shown, dict(zip(tracked, rough.tolist(), strict=True)))
     return fit, base

@@ -146,8 +146,8 @@ def baseline_at(network: Network, normal: Normal, tracked: tuple[str, ...], inpu
     incidence = incidence_of(network, tracked, signals)
     directions = incidence.members * units
 
-    moving, every, busier = incidence.moving, np.arange(len(means)), step_of_load(network, values)
-    _, changes = differences(network, values[None], moving, STEP * units[moving], every, [busier])
+    moving, busier = incidence.moving, step_of_load(network, values)
+    _, changes = differences(network, values[None], moving, STEP * units[moving], [busier])
     slopes = changes[:, 0] / STEP
     sampling = np.sqrt(sampling_variance(network, values, means, slopes[-1], seconds)[places])
     slopes = slopes.take(places, axis=1)

@@ -201,7 +201,7 @@ def _solve(
         return np.asarray((logs[usable] - measured[usable]) / noise[usable])
 
     def jacobian(x: Floats) -> Floats:
-        changes = differences(network, rows_at(x), unknowns.places, STEP / 10 * unknowns.spread, places)[1]
+        changes = differences(network, rows_at(x), unknowns.places, STEP / 10 * unknowns.spread, wanted=places)[1]
         return np.asarray((changes.reshape(count, -1).compress(usable.ravel(), axis=1) / (STEP / 10 * noise[usable])).T)
 
     low, high = ((bound - unknowns.guess) / unknowns.spread for bound in (unknowns.low, unknowns.high))

@@ -22,7 +22,6 @@ from queuesight.runtime.member import Member
 from queuesight.web.families import FAMILIES
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-PIECE = 200  # members
 _OWN_LABELS = {"service", "le", "quantile"} | {label for family in FAMILIES.values() for label in family.labels}
 _PARAMETERS = {
     "demand": "demand_seconds",
@@ -189,24 +188,23 @@ class Exposition:
         ProcessCollector(registry=self._process)
 
     def render(self) -> list[bytes]:
-        """In pieces, since joining them would stop every other thread. It copies whatever the event loop may change."""
-        members, pieces = list(self.engine.members.values()), defaultdict[str, list[bytes]](list)
-        for first in range(0, len(members), PIECE):
-            texts = defaultdict[str, list[bytes]](list)
-            for member in members[first : first + PIECE]:
-                for family, text in self._member_lines(member):
-                    texts[family].append(text)
-            for family, own in texts.items():
-                pieces[family].append(b"".join(own))
+        """A piece for each family. It copies whatever the event loop may change.
+
+        Sending one whole would hold up the loop; and each of many small ones would wait for the tracker's thread.
+        """
+        members, texts = list(self.engine.members.values()), defaultdict[str, list[bytes]](list)
+        for member in members:
+            for family, text in self._member_lines(member):
+                texts[family].append(text)
         for service, (family, values, value) in self._other_samples(members):
-            pieces[family].append(_line(family, values, value + 0, service and _pairs(["service"], [service])).encode())
-        ordered = []
+            texts[family].append(_line(family, values, value + 0, service and _pairs(["service"], [service])).encode())
+        pieces = []
         for name, (_, description, _) in FAMILIES.items():
-            if pieces[name]:
+            if texts[name]:
                 kind = "counter" if name.endswith("_total") else "gauge"
                 head = f"# HELP queuesight_{name} {description}\n# TYPE queuesight_{name} {kind}\n"
-                ordered += [head.encode(), *pieces[name]]
-        return [*ordered, generate_latest(self._process)]
+                pieces.append(b"".join([head.encode(), *texts[name]]))
+        return [*pieces, generate_latest(self._process)]
 
     def prepare(self, member: Member) -> _Written:
         """Called as each report comes, it leaves a scrape little to do but join lines."""

@@ -67,7 +67,8 @@ class Reply(NamedTuple):
 def open_reply(reply: Reply, harmless: Sequence[re.Pattern[str]], read: Callable[[Any], T]) -> tuple[T, list[str]]:
     """What `read` makes of the data, and the warnings that leave it whole."""
     try:
-        document = json.loads(reply.body)
+        # Only a call into Python lets other threads run while a fleet's long reply is parsed.
+        document = json.loads(reply.body, object_hook=lambda fields: fields)
     except (ValueError, RecursionError):
         document = None
     error = document.get("error") if isinstance(document, dict) and document.get("status") == "error" else None

@@ -118,7 +118,7 @@ def _check_for_outage(answers: Answers, errors: Mapping[str, Unavailable]) -> No
 def _assemble(
     schema: Schema, numbers: range, answered: Mapping[str, list[Series]], faults: Faults
 ) -> list[tuple[float, dict[Labels, Window]]]:
-    """Adds to `faults`."""
+    """Adds to `faults`, and empties the replies."""
     step = round(schema.window, 3)
     table: dict[int, dict[Labels, dict[str, float]]] = {number: {} for number in numbers}
     for address, reply in answered.items():
@@ -148,6 +148,8 @@ def _assemble(
             values.pop(address, None)
         if doubled:
             faults[address] = ("several_series", _several(reply, schema.each))
+    for reply in answered.values():
+        reply.clear()  # freeing a fleet's series all at once would hold up the event loop
     rows = ((round(number * step, 3), row) for number, row in table.items())
     return [(at, {labels: Window(at, values) for labels, values in row.items() if values}) for at, row in rows]
 

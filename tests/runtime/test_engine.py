@@ -167,3 +167,16 @@ def test_the_prometheus_source_follows_a_step_of_the_clock(tmp_path, running, mo
         assert gauge(engine, "stale", service="a") == 0
 
     run(scenario, 60, signals=SIGNALS)
+
+
+def test_restored_members_are_announced_so_that_the_first_scrape_finds_their_lines_written():
+    async def scenario(engine):
+        await deliver(engine, "a", WINDOWS[:25])
+        await engine.idle()
+        announced = {}
+        with closing(Engine(engine.config, engine.store, Shard())) as restarted:
+            restarted.on_publish = lambda member: announced.update({member.name: member.report})
+            restarted.load()
+        assert announced["a"].time == WINDOWS[24].time
+
+    run(scenario)

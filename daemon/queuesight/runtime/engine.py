@@ -40,7 +40,7 @@ class Engine:
         self.refused: Counter[str] = Counter()  # windows of members past the cap, by service
         self.ready, self.reloaded, self.url = False, True, ""
         self.on_report: Callable[[Report], None] = lambda _: None
-        self.on_publish: Callable[[Member], object] = lambda _: None  # on the thread that tracked it
+        self.on_publish: Callable[[Member], object] = lambda _: None  # on the thread that tracked or restored it
         self._fingerprints: dict[str, str] = {}
         self._due: deque[Member] = deque()  # those with windows, for which no thread is at work
         self._workers: set[asyncio.Task[None]] = set()
@@ -57,6 +57,8 @@ class Engine:
         self.members = self._restored(self.config, self._fingerprints, {})
         warm_up(self.config)
         self.members = self._completed(self.config, self._fingerprints, self.members)
+        for member in self.members.values():
+            self._announce(member)
 
     async def reconfigure(self, config: Config) -> None:
         def prepare() -> tuple[dict[str, str], dict[str, Member]]:
@@ -206,10 +208,13 @@ class Engine:
         self.store.commit()
         for member, _ in jobs:
             member.publish()
-            with suppress(Exception):  # it only works ahead: whoever needs the result meets the same error
-                self.on_publish(member)
+            self._announce(member)
         gc.collect(1)  # what is new replaces as much that is old, so no count would ever call for this
         return outcomes
+
+    def _announce(self, member: Member) -> None:
+        with suppress(Exception):  # it only works ahead: whoever needs the result meets the same error
+            self.on_publish(member)
 
     def _step(self, member: Member, arrival: Arrival) -> Report | None:
         try:

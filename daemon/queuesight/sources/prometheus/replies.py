@@ -116,7 +116,8 @@ def read_series(data: Any) -> list[Series]:
         labels = {str(name): str(value) for name, value in result["metric"].items()}
         histograms = result.get("histograms") or ([result["histogram"]] if "histogram" in result else [])
         samples = result.get("values") or ([result["value"]] if "value" in result else [])
-        found += _as_classic(labels, histograms)
+        if histograms:
+            found += _as_classic(labels, histograms)
         if samples or not histograms:
             found.append(Series(labels, [(float(time), float(value)) for time, value in samples]))
     return found

@@ -106,8 +106,8 @@ def measure(daemon, windows):
     def times():
         return np.array([service["time"] or 0 for service in daemon.api("services")["services"]] or [0])
 
-    deadline = time.monotonic() + 12 * WINDOW
-    while time.time() - times().min() > 2 * WINDOW and time.monotonic() < deadline:
+    restored, deadline = times().min(), time.monotonic() + 12 * WINDOW
+    while times().min() <= max(restored, time.time() - 2 * WINDOW) and time.monotonic() < deadline:
         time.sleep(3)
     process, first, lags = psutil.Process(daemon.process.pid), times(), []
     cpu, written, started = sum(process.cpu_times()[:2]), process.io_counters().write_chars, time.perf_counter()

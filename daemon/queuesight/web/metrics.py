@@ -190,7 +190,7 @@ class Exposition:
     def render(self) -> list[bytes]:
         """A piece for each family. It copies whatever the event loop may change.
 
-        Sending one whole would hold up the loop; and each of many small ones would wait for the tracker's thread.
+        A single write of everything would hold up the loop. Many small ones would each wait for the tracker's thread.
         """
         members, texts = list(self.engine.members.values()), defaultdict[str, list[bytes]](list)
         for member in members:

@@ -72,3 +72,9 @@ def test_a_fan_out_is_tracked_and_without_parallel_the_reason_suggests_it():
 def test_what_cant_be_meant_is_refused(page, message):
     with pytest.raises(ValidationError, match=message):
         network_of(shop(rate=1, **page))
+
+
+def test_a_model_with_parallel_calls_is_tracked_past_warm_up():
+    model = shop(parallel=True)
+    reports = track(model, simulated_windows(model, [{}] * 30))
+    assert ({report.outcome for report in reports}, reports[-1].warming_up) == ({"tracked"}, False)

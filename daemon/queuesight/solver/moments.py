@@ -43,7 +43,7 @@ def moments_of(network: Network, solution: Solution) -> Moments:
     values, *means = (np.array(part, ndmin=2, order="C") for part in parts)
     found = np.zeros((len(Moments._fields), len(values), len(network.entries)))
     _fill_rows(network.shape, values, _Means(*means), Moments(*found))
-    return Moments(*found.reshape(-1, *flow.shape))
+    return Moments(*found.reshape(len(found), *flow.shape))
 
 
 @kernel

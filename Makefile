@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --no-compile
 # Most of what is installed is never imported, so Python compiles each module at its first use, and must keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint image bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet
+.PHONY: demo test lint image scorecard bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet
 
 demo: .venv/run
 	$(BIN)/queuesight demo
@@ -19,6 +19,10 @@ lint: .venv/lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+scorecard: .venv/test
+	tests/provide-servers
+	$(BIN)/python -m benchmarks.scorecard
 
 image:
 	deploy/try-image

@@ -30,7 +30,7 @@ def cpu_of_replay(command, config, windows):
 
 def add_ratio(marks, what, config, windows, mark, rounds):
     """The releases take turns, and each counts with its best round."""
-    lines, costs = windows.read_text().splitlines(keepends=True), {QUEUESIGHT: [], earlier.command(): []}
+    lines, costs = windows.read_text().splitlines(keepends=True), {QUEUESIGHT: [], earlier.command("0.1.0"): []}
     with tempfile.NamedTemporaryFile("w") as few:
         few.writelines(lines[: 1 + FEW])
         few.flush()

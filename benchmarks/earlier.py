@@ -1,4 +1,4 @@
-"""Release 0.1.0, installed beside the present code, on the same libraries."""
+"""An earlier release, installed beside the present code, on the same libraries."""
 
 import subprocess
 import sys
@@ -6,19 +6,24 @@ import tempfile
 
 from tests.support.servers import ROOT
 
-COMMIT = "8223681"
+COMMITS = {"0.1.0": "8223681", "0.2.0": "3d74326"}
 
 
-def command():
-    home = ROOT / ".tools" / COMMIT
-    script = home / "queuesight-0.1.0"
-    if not script.exists():
+def home(version):
+    folder = ROOT / ".tools" / COMMITS[version]
+    if not (folder / "queuesight").exists():
         with tempfile.TemporaryDirectory() as source:
-            archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, check=True, capture_output=True).stdout
+            archive = subprocess.run(["git", "archive", folder.name], cwd=ROOT, check=True, capture_output=True).stdout
             subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
             subprocess.run(
-                [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", home, source], check=True
+                [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder, source], check=True
             )
-        script.write_text(f'#!/bin/sh\nPYTHONPATH="{home}" exec "{sys.executable}" -m queuesight "$@"\n')
+    return folder
+
+
+def command(version):
+    script = home(version) / f"queuesight-{version}"
+    if not script.exists():
+        script.write_text(f'#!/bin/sh\nPYTHONPATH="{script.parent}" exec "{sys.executable}" -m queuesight "$@"\n')
         script.chmod(0o755)
     return script

@@ -184,7 +184,7 @@ def writes(marks):
         Prometheus(name, history=history) as prometheus,
         ThreadPoolExecutor() as threads,
     ):
-        now, then = threads.map(run, [QUEUESIGHT, earlier.command()])
+        now, then = threads.map(run, [QUEUESIGHT, earlier.command("0.1.0")])
     marks.add(
         f"bytes for a service and window: {now:,.0f} against {then:,.0f}", f"{now / then:.3f}", "0.1", now <= then / 10
     )

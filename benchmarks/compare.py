@@ -6,7 +6,7 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.common import data, load_case, read_rows, run_parts
-from queuesight.analysis.contrast.comparison import compare_windows
+from queuesight.diagnosis.compare.comparison import compare_windows
 from tests.support.canaries import Stable, judged_canary
 
 HOUR, HEALTHY, PAIRS = 60, 3 * 1440, 20  # windows, windows, and for each case

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.common import Marks, read_rows, replay
-from queuesight.analysis import forecast
+from queuesight.capacity import forecast
 
 
 def single_parameter(marks):

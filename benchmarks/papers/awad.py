@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from queuesight.analysis.batch import gather
+from queuesight.calibration.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.cli.output import print_table
 from queuesight.simulator.simulation import simulate
@@ -50,11 +50,9 @@ def loop(windows, infer, remember):
         if demands is None or np.abs(seidmann(demands, servers, rates) / measured - 1).max() > THRESHOLD:
             problem = gather(unknown, lambda _: TRACKED, windows[0 if remember else i : i + 1], (), SECONDS)[0]
             estimate = calibrate(replace(problem, infer_servers=infer), "gray-box")
-            count, demands, servers = (
-                count + 1,
-                estimate.values.reshape(2, 3),
-                np.array(list((estimate.servers or SERVERS).values())),
-            )
+            count = count + 1
+            demands = estimate.values.reshape(2, 3)
+            servers = np.array(list((estimate.servers or SERVERS).values()))
     return count, "-".join(map(str, servers))
 
 

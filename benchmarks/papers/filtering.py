@@ -1,17 +1,11 @@
-"""Run the tracker alone, with no screening and no recalibration, as the two filter papers do."""
+"""Run a tracker with no recalibration, as the two filter papers do."""
 
-import numpy as np
-
-from queuesight.model.readings import read
-from queuesight.tracking.settings import TrackerSettings
-from queuesight.tracking.tracker import Tracker
+from queuesight.common.window import Window
+from tests.support.models import START, monitor_of
 
 
-def steps(network, tracked, settings, seconds, windows):
-    """For each window of signals: the tracker, and its step."""
-    tracker = Tracker(network, tracked, TrackerSettings.model_validate(settings), seconds)
-    belief = tracker.start()
-    for signals in windows:
-        step = tracker.step(belief, read(network, signals, network.values), np.zeros(0, int))
-        belief = step.belief
-        yield tracker, step
+def reports(model, tracked, tracker, seconds, windows, horizons=()):
+    """For each window of signals."""
+    settings = {"recalibration": {"mpard": 1e6}, "capacity": {"horizons": horizons}, "drift": {"accept_after": "1000d"}}
+    monitor = monitor_of(model, seconds, track=tracked, tracker=tracker, **settings)
+    return [monitor.step(Window(START + i * seconds, signals)) for i, signals in enumerate(windows, 1)]

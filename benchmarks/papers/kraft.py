@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from queuesight.analysis.batch import gather
+from queuesight.calibration.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.calibration.problem import Unsuitable
 from queuesight.cli.output import print_table

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from benchmarks.papers.filtering import steps
+from benchmarks.papers.filtering import reports
 from benchmarks.papers.zheng import LENGTH, SIGNALS, T_STAR, THINK, USUAL, draw
 from queuesight.cli.output import print_table
 from queuesight.simulator.simulation import simulate
@@ -39,8 +39,8 @@ def errors(job):
     weights[..., 0] = by_tick[..., network.slots["page.throughput"].place]
     measured = np.average(by_tick[..., network.places(SIGNALS)], axis=1, weights=weights)
     windows = [dict(zip(SIGNALS, row, strict=True)) for row in measured]
-    runs = (steps(network, [THINK], settings, WINDOW * T_STAR, windows) for settings in (USUAL, {}))
-    estimates = [textbook(network, measured), *([t.estimate(step.belief).mean[0] for t, step in run] for run in runs)]
+    runs = (reports(web_system(), [THINK], settings, WINDOW * T_STAR, windows) for settings in (USUAL, {}))
+    estimates = [textbook(network, measured), *([report.parameters[THINK].value for report in run] for run in runs)]
     return 1e3 * np.sqrt(np.mean((estimates - np.reshape(truth, (-1, WINDOW)).mean(axis=1)) ** 2, axis=1))
 
 

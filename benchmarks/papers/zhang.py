@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.papers.filtering import steps
+from benchmarks.papers.filtering import reports
 from queuesight.cli.output import print_table
 from queuesight.solver.solution import solve
 from tests.support.models import network_of, tier
@@ -30,7 +30,7 @@ PAPER = {
 
 def system(think, demand, fcfs=False):
     entry = {"users": 50, "think": think, "demand": demand, "scv": 10 if fcfs else 1}
-    return network_of(tier({"api": entry}, discipline="fcfs" if fcfs else "ps"))
+    return tier({"api": entry}, discipline="fcfs" if fcfs else "ps")
 
 
 def truth_of(case, rng):
@@ -53,7 +53,8 @@ def errors(job):
     case, seed = job
     rng = np.random.default_rng(seed)
     states, noise = truth_of(case, rng)
-    networks = [system(*state, fcfs=case == 1 and second) for state, second in zip(states, SECOND, strict=True)]
+    models = [system(*state, fcfs=case == 1 and second) for state, second in zip(states, SECOND, strict=True)]
+    networks = [network_of(model) for model in models]
     places = networks[0].places(SIGNALS)
     measured = np.array([solve(network, network.values).measurements[places] for network in networks])
     measured *= 1 + noise[:, None] * rng.normal(size=measured.shape)
@@ -65,26 +66,16 @@ def errors(job):
         (system(*states[0], "set" in mode), {"type": "ekf"} | {k: v for k, v in mode.items() if k != "set"})
         for mode in FILTERS[case].values()
     ]
-    trackers = [
-        (network, settings | common) for network, settings in [*trackers, (networks[0], {"modes": FILTERS[case]})]
-    ]
+    trackers = [(model, settings | common) for model, settings in [*trackers, (models[0], {"modes": FILTERS[case]})]]
     results = []
-    for network, settings in [*trackers, (networks[0], {})]:
-        run = list(steps(network, TRACKED, settings, 30, windows))
+    for model, settings in [*trackers, (models[0], {})]:
+        run = reports(model, TRACKED, settings, 30, windows, [30 * AHEAD] * (case == 3))
         if case == 3:
-            predicted = np.array(
-                [
-                    solve(*tracker.ahead(step.belief, network.values, AHEAD)).measurements[places]
-                    for tracker, step in run
-                ]
-            )
+            predicted = np.array([[list(r.horizons.values())[-1].predicted[s] for s in SIGNALS] for r in run])
             results.append(np.abs(predicted[:-AHEAD] / measured[AHEAD:] - 1).mean(axis=1))
         else:
-            results.append(
-                np.abs(np.array([tracker.estimate(step.belief).mean for tracker, step in run]) / states - 1).mean(
-                    axis=1
-                )
-            )
+            found = np.array([[report.parameters[address].value for address in TRACKED] for report in run])
+            results.append(np.abs(found / states - 1).mean(axis=1))
     return results
 
 

@@ -2,18 +2,16 @@
 
 import numpy as np
 
-from benchmarks.papers.filtering import steps
+from benchmarks.papers.filtering import reports
 from queuesight.cli.output import print_table
 from queuesight.model.readings import pool
 from queuesight.simulator.simulation import simulate
 from tests.support.models import network_of, web_system
 
-T_STAR, TICKS, LENGTH, SEEDS = (
-    15.7,
-    5,
-    2000,
-    3,
-)  # the system is simulated in TICKS steps of each T*, for LENGTH of those
+T_STAR = 15.7
+TICKS = 5
+LENGTH = 2000
+SEEDS = 3
 SIGNALS = ("page.latency", "web.busy", "db.busy", "disk.busy")
 THINK, DEMAND = "page.think", "query.demand"
 
@@ -78,8 +76,8 @@ def errors(job):
         size = round(length * TICKS)
         pooled = [pool(network, ticks[i : i + size]).values for i in range(0, len(ticks), size)]
         windows = [{a: window[a] for a in SIGNALS if window.get(a)} for window in pooled]
-        runs = (steps(network, [address], settings, length * T_STAR, windows) for settings in (tuning, {}))
-        estimates = np.array([[tracker.estimate(step.belief).mean[0] for tracker, step in run] for run in runs])
+        runs = (reports(web_system(), [address], settings, length * T_STAR, windows) for settings in (tuning, {}))
+        estimates = np.array([[report.parameters[address].value for report in run] for run in runs])
         within = truth.reshape(-1, size)
         squares, unchanged = (estimates - within.mean(axis=1)) ** 2, np.ptp(within, axis=1) == 0
         results[name] = 1e3 * np.sqrt(

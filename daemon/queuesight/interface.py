@@ -7,14 +7,14 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from queuesight.analysis import fitting
-from queuesight.analysis.batch import gather
-from queuesight.analysis.contrast.comparison import Comparison, compare_windows
-from queuesight.analysis.contrast.verdict import TOLERANCE
-from queuesight.analysis.fitting import Calibration
-from queuesight.analysis.what_if import Answer, answer, scenario
+from queuesight.calibration import fitting
+from queuesight.calibration.batch import gather
+from queuesight.calibration.fitting import Calibration
+from queuesight.capacity.what_if import Answer, answer, scenario
 from queuesight.config.loading import config_from, load_config
 from queuesight.config.schema import Config
+from queuesight.diagnosis.compare.comparison import Comparison, compare_windows
+from queuesight.diagnosis.compare.verdict import TOLERANCE
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import Report
 from queuesight.sources.files.frames import Frame, records_of

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import stats
 from scipy.linalg import expm
 
-from queuesight.analysis.batch import gather
+from queuesight.calibration.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.calibration.phase_type import log_densities, shapes
 from queuesight.calibration.problem import Unsuitable

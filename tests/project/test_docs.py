@@ -6,19 +6,19 @@ import pytest
 import yaml
 from pydantic import TypeAdapter
 
-from queuesight.analysis.drift.settings import DriftSettings
-from queuesight.analysis.outlook import CapacitySettings
-from queuesight.analysis.recalibration import RecalibrationSettings
-from queuesight.analysis.screening import CAUSES
 from queuesight.calibration.methods import METHODS
+from queuesight.calibration.recalibration import RecalibrationSettings
+from queuesight.capacity.outlook import CapacitySettings
 from queuesight.config.schema import ApiSettings, Config, FleetSettings
+from queuesight.diagnosis.settings import DriftSettings
+from queuesight.estimation.settings import ModeSettings, TrackerSettings
 from queuesight.model.schema import Entry, Processor, Task
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
+from queuesight.quality.screening import CAUSES
 from queuesight.runtime.member import WINDOW_OUTCOMES
 from queuesight.sources import finding
 from queuesight.sources.settings import MqttSettings, PrometheusSettings, ReleaseSettings, Server, Signal
-from queuesight.tracking.settings import ModeSettings, TrackerSettings
 from queuesight.web.families import DAEMON_FAMILIES, SERVICE_FAMILIES
 from tests.support.servers import ROOT
 

@@ -52,7 +52,7 @@ def test_after_kill_9_the_gauges_are_back_at_once_and_the_run_goes_on_the_same(b
     ]
 
 
-def test_the_journal_brings_back_calm_windows_and_bad_readings_bit_for_bit(tmp_path, broker, mqtt_daemon):
+def test_the_journal_brings_back_windows_and_bad_readings_bit_for_bit(tmp_path, broker, mqtt_daemon):
     rng = np.random.default_rng(1)
     records = [queue_window(i, 0.01 * rng.lognormal(0, 0.01)) | {"api.rate": 22.0} for i in range(0, 750, 5)]
     records[140]["api.latency"] = math.inf
@@ -140,9 +140,9 @@ def test_a_second_daemon_and_a_newer_schema_are_refused(tmp_path, mqtt_daemon):
     second = cli("run", daemon.config_file, "--listen", "127.0.0.1:0")
     assert (second.returncode, "another daemon is already using" in second.stderr) == (1, True)
     daemon.stop()
-    sql(path, "PRAGMA user_version = 3")
+    sql(path, "PRAGMA user_version = 4")
     before, newer = path.read_bytes(), cli("run", daemon.config_file, "--listen", "127.0.0.1:0")
-    assert (newer.returncode, "schema version 3" in newer.stderr, path.read_bytes()) == (1, True, before)
+    assert (newer.returncode, "schema version 4" in newer.stderr, path.read_bytes()) == (1, True, before)
 
 
 def test_a_full_disk_is_reported_while_tracking_goes_on(broker, mqtt_daemon):
@@ -200,11 +200,9 @@ def test_reload(broker, mqtt_daemon):
     feed(broker, daemon, 0, 30)
     broker.publish("queuesight/other", RECORDS[:30])
     daemon.wait_for("windows_total", 60)
-    config, other, shop = (
-        yaml.safe_load(daemon.config_file.read_text()),
-        daemon.api("services/other"),
-        daemon.api("services/shop"),
-    )
+    config = yaml.safe_load(daemon.config_file.read_text())
+    other = daemon.api("services/other")
+    shop = daemon.api("services/shop")
 
     reload(daemon, "services: [", "reload_failed")
     reload(daemon, config | {"api": {"token_file": "~nobody-at-all/token"}}, "reload_failed")

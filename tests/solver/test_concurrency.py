@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 from pytest import approx
 
-from queuesight.analysis.what_if import answer
+from queuesight.capacity.what_if import answer
 from queuesight.monitor.service import Service
 from tests.support.models import chain, fork_join, guessing, network_of, simulated, simulated_windows, solved, track
 from tests.support.random_models import errors, fanned_out
@@ -75,6 +75,6 @@ def test_what_cant_be_meant_is_refused(page, message):
 
 
 def test_a_model_with_parallel_calls_is_tracked_past_warm_up():
-    model = shop(parallel=True)
+    model = shop(rate=20, parallel=True, calls={"stock": 1, "price": 1})
     reports = track(model, simulated_windows(model, [{}] * 30))
     assert ({report.outcome for report in reports}, reports[-1].warming_up) == ({"tracked"}, False)

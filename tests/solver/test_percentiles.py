@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from queuesight.analysis.tails import by_address
+from queuesight.estimation.tails import by_address
 from queuesight.model.network import PERCENTILES
 from queuesight.solver.solution import solve
 from tests.support.models import network_of, tier

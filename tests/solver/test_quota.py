@@ -3,7 +3,7 @@
 import pytest
 from pytest import approx
 
-from queuesight.analysis.what_if import answer
+from queuesight.capacity.what_if import answer
 from queuesight.monitor.service import Service
 from tests.support.models import noisy_windows, simulated, solved, tier, track
 

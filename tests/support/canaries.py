@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.analysis.contrast.comparison import compare_versions
 from queuesight.common.window import Window
+from queuesight.diagnosis.compare.comparison import compare_versions
 from tests.support.models import START, monitor_of, tier
 
 GUESSES = tier({"items": {"rate": 45, "demand": 0.005}, "buy": {"rate": 15, "demand": 0.005}})

@@ -133,3 +133,12 @@ def track(model, windows, seconds=30, **settings):
 def events(reports, kind):
     """Each with the number of its window."""
     return [(i, event) for i, report in enumerate(reports) for event in report.events if event.kind == kind]
+
+
+def numbers_in(plain):
+    """All the floats of nested dictionaries and lists. JSON would show a NaN as null."""
+    if isinstance(plain, dict | list | tuple):
+        return [
+            number for part in (plain.values() if isinstance(plain, dict) else plain) for number in numbers_in(part)
+        ]
+    return [plain] if isinstance(plain, float) else []

@@ -74,3 +74,27 @@ def errors(network, values, requests):
         run.measurements[:, network.spans["latency"]][:, -1].mean(),
     ]
     return np.array([solution.latency[0], *tails, solution.latency[-1]]) / measured - 1
+
+
+def of_any_kind(seed):
+    """A model with some of: users, parallel calls, messages, pools, quotas and replicas. It is 30% to 70% used."""
+    rng, tiers, below = np.random.default_rng(seed), [], []
+    for level in reversed(range(rng.integers(1, 4))):
+        entries = {}
+        for i in range(rng.integers(1, 3)):
+            targets = {target: float(rng.choice([0.5, 1, 2])) for target in below if rng.random() < 0.7}
+            manner = rng.choice(["in turn", "parallel", "sent"]) if targets else "in turn"
+            calls = (
+                {"sends": targets} if manner == "sent" else {"calls": targets, "parallel": bool(manner == "parallel")}
+            )
+            entries[f"e{level}{i}"] = _entry(rng, **calls) | ({} if level else _load(rng, rng.random() < 0.3))
+        name, processor, threads, _ = _tier(rng, f"t{level}", entries)
+        quota = {"quota": processor["cores"] / 2} if rng.random() < 0.3 else {}
+        tiers, below = [(name, processor | quota, threads, entries), *tiers], [*below, *entries]
+    network, wanted = network_of(chain(*tiers)), rng.uniform(0.3, 0.7)
+    factor = min(wanted / solve(network, network.values).utilization.max(), 10.0)
+    for entry in tiers[0][3].values():
+        entry |= (
+            {"rate": entry["rate"] * factor} if "rate" in entry else {"users": max(round(entry["users"] * factor), 1)}
+        )
+    return chain(*tiers)

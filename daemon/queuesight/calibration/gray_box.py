@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from queuesight.calibration.flows import awaited_visits, capacities, throughputs, tracked_of
-from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly, linear_covariance
-from queuesight.common.arrays import Floats, Ints
+from queuesight.calibration.problem import Estimate, Problem, Unsuitable, linear_covariance
+from queuesight.common.arrays import Floats, Ints, evenly
 from queuesight.model.network import DELAY
 
 MAX_WINDOWS = 100

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from queuesight.calibration.problem import Estimate, Problem, Unsuitable, evenly
-from queuesight.common.arrays import Floats, Ints
+from queuesight.calibration.problem import Estimate, Problem, Unsuitable
+from queuesight.common.arrays import Floats, Ints, evenly
 from queuesight.model.guesses import GUESS_SPREAD, bounds_of, typical_sizes
 from queuesight.model.network import MEASUREMENTS
 from queuesight.solver.differences import differences

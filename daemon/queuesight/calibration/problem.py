@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints
+from queuesight.common.arrays import Floats, evenly
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
 from queuesight.model.guesses import first_guesses
@@ -56,10 +56,10 @@ class Problem:
     @cached_property
     def _table(self) -> tuple[Floats, Floats]:
         inputs = np.empty((len(self.windows), len(self.values)))
-        measured = np.full((len(self.windows), self.network.spans["throughput"].stop), np.nan)
+        measured = np.empty((len(self.windows), self.network.spans["throughput"].stop))
         for i, window in enumerate(self.windows):
             reading = read(self.network, window.values, self.values)
-            inputs[i], measured[i, reading.places] = reading.values, np.exp(reading.logs)
+            inputs[i], measured[i] = reading.values, reading.measured
         return inputs, measured
 
     @property
@@ -90,11 +90,6 @@ class Estimate:
             return self.ranges
         margin = 1.96 * np.sqrt(np.maximum(self.covariance.diagonal(), 0))
         return np.maximum(self.values - margin, 0), self.values + margin
-
-
-def evenly(windows: Ints, most: int) -> Ints:
-    """At most so many of these windows, evenly spaced."""
-    return np.take(windows, np.unique(np.linspace(0, len(windows) - 1, min(len(windows), most)).round().astype(int)))
 
 
 def misses_of(problem: Problem, parameters: Sequence[str], values: Floats) -> Floats:

@@ -27,7 +27,7 @@ from queuesight.common.errors import InputError, RunError
 from queuesight.common.events import amount, in_plain_words, moment
 
 if TYPE_CHECKING:
-    from queuesight.analysis.fitting import Calibration
+    from queuesight.calibration.fitting import Calibration
     from queuesight.calibration.problem import Problem
     from queuesight.sources.records import Schema
 
@@ -64,8 +64,8 @@ def calibrate(
     """
     from dataclasses import replace
 
-    from queuesight.analysis import fitting
-    from queuesight.analysis.batch import gather
+    from queuesight.calibration import fitting
+    from queuesight.calibration.batch import gather
     from queuesight.config.editing import save_with_parameters
     from queuesight.config.loading import load_config
 
@@ -100,7 +100,7 @@ def calibrate(
 
 
 def _every_method(problem: Problem, schema: Schema, faulty: list[float]) -> dict[str, dict[str, Any]]:
-    from queuesight.analysis.fitting import fit
+    from queuesight.calibration.fitting import fit
     from queuesight.calibration.methods import METHODS, held_out_errors
     from queuesight.calibration.problem import Unsuitable
 

@@ -80,9 +80,9 @@ def _try_signals(config: Config, name: str) -> int:
 
 
 def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> int:
-    from queuesight.analysis.diagnosis import signal_fault, typical
-    from queuesight.analysis.trust import faster_than_calls
     from queuesight.common.events import amount
+    from queuesight.quality.signals import signal_fault, typical
+    from queuesight.quality.trust import faster_than_calls
     from queuesight.sources.prometheus.windows import queries_of
 
     windows, network = [window for _, members in fetched.windows for window in members.values()], schema.network
@@ -106,7 +106,7 @@ def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> i
 
 
 def _show_parameters(service: Service) -> None:
-    from queuesight.analysis.diagnosis import open_parameters
+    from queuesight.estimation.observability import open_parameters
 
     if not service.signals:
         print("It lists no signals, so the data will say what is measured, and `replay` what that determines.\n")

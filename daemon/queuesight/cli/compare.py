@@ -69,9 +69,9 @@ def compare(
 
     It allows for a different load and mix. The verdict is dearer, cheaper, same or undecided.
     """
-    from queuesight.analysis.contrast.comparison import compare_versions, compare_windows
     from queuesight.cli.verdict import as_markdown, print_comparison
     from queuesight.config.loading import load_config
+    from queuesight.diagnosis.compare.comparison import compare_versions, compare_windows
 
     config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone, time_unit)
     name, sides, cpus = config.service_of(service), (before, after), cpu or []
@@ -112,7 +112,7 @@ def _of_file_or_range(
 ) -> list[Window]:
     from collections import deque
 
-    from queuesight.analysis.batch import MAX_WINDOWS
+    from queuesight.calibration.batch import MAX_WINDOWS
 
     start, dots, end = side.partition("..")
     if side == "-" or Path(side).exists():

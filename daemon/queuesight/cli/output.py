@@ -14,7 +14,7 @@ from rich.text import Text
 from queuesight.common.events import amount
 
 if TYPE_CHECKING:
-    from queuesight.analysis.what_if import Answer
+    from queuesight.capacity.what_if import Answer
     from queuesight.monitor.report import Report
 
 

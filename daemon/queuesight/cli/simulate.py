@@ -47,7 +47,7 @@ def simulate(
     """Write windows or requests from a simulation of the model."""
     import numpy as np
 
-    from queuesight.analysis.what_if import scenario
+    from queuesight.capacity.what_if import scenario
     from queuesight.common.settings import parse_duration
     from queuesight.config.loading import load_config
     from queuesight.model.network import SIZES
@@ -88,7 +88,7 @@ def _plain(time: float) -> object:
 
 
 def _schedule(network: Network, schedule: Floats, window: float, changes: list[str]) -> None:
-    from queuesight.analysis.what_if import scenario
+    from queuesight.capacity.what_if import scenario
     from queuesight.common.settings import parse_duration
 
     timed = []

@@ -7,11 +7,11 @@ import typer
 
 from queuesight.cli.options import Assignments, ConfigFile, Format, Load, OutputFormat, ServiceName
 from queuesight.cli.output import breached, expect_numerics, print_json, print_table, room_in_words
-from queuesight.common.errors import InputError
+from queuesight.common.errors import InputError, RunError
 from queuesight.common.events import amount, moment
 
 if TYPE_CHECKING:
-    from queuesight.analysis.what_if import Answer
+    from queuesight.capacity.what_if import Answer
     from queuesight.common.arrays import Floats
     from queuesight.config.schema import Config
     from queuesight.monitor.monitor import Monitor
@@ -32,7 +32,7 @@ def solve(
     output: OutputFormat = Format.table,
 ) -> None:
     """Answer what-if and capacity questions with the model."""
-    from queuesight.analysis.what_if import answer, scenario
+    from queuesight.capacity.what_if import answer, scenario
     from queuesight.config.loading import load_config
 
     config = load_config(config_file)
@@ -47,7 +47,7 @@ def solve(
         basis = f"This is by the values that the daemon has tracked, as of {moment(max(monitor.state.time, 0))}."
         basis = (
             basis
-            if monitor.state.informative
+            if monitor.state.windows
             else "This is by the guesses in the file: the daemon has tracked no window yet."
         )
     else:
@@ -62,8 +62,8 @@ def solve(
 
 
 def _tracked(config: Config, service: str, member: str, folder: Path | None) -> Monitor:
-    from queuesight.runtime.member import UNREADABLE, Member, fingerprint_of
-    from queuesight.runtime.store import read_row
+    from queuesight.runtime.member import Member, fingerprint_of
+    from queuesight.runtime.store import Damaged, read_row
 
     folder = folder or config.state
     if folder is None:
@@ -73,9 +73,12 @@ def _tracked(config: Config, service: str, member: str, folder: Path | None) -> 
         hint = "; name a member, as in --service FLEET/LABEL" if config.services[service].each else ""
         raise InputError(f"the state in {folder} has nothing on {member!r} yet{hint}")
     try:
-        return Member.restore(config, row, fingerprint_of(config, service)).monitor
-    except UNREADABLE:
+        restored = Member.restore(config, row, fingerprint_of(config, service))
+    except Damaged:
         raise InputError(f"the state of {member!r} in {folder} is damaged") from None
+    if restored.defect:
+        raise RunError(f"a defect in Queuesight kept the state of {member!r} from being restored: {restored.defect}")
+    return restored.monitor
 
 
 def _print_percentiles(service: Service, result: Answer) -> None:

@@ -1,19 +1,42 @@
 """What a replay comes to, for a person to read."""
 
 from collections import Counter, deque
+from dataclasses import dataclass, field
 
 from queuesight.cli.output import breached, print_table, room_in_words
 from queuesight.common.events import Event, amount, describe, in_plain_words, moment
+from queuesight.diagnosis.condition import HURTING
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
 
 SHOWN = 50  # the latest events
+LONGEST = 12  # episodes, and suspects
+
+
+@dataclass
+class Episode:
+    start: float
+    end: float = 0.0
+    reasons: Counter[str] = field(default_factory=Counter)
+    causes: Counter[str] = field(default_factory=Counter)
+
+    def add(self, report: Report) -> None:
+        self.end = report.time
+        self.reasons[report.condition_reason if report.condition == "overloaded" else report.condition] += 1
+        self.causes.update(suspect.subject for suspect in report.suspects[:1])
+
+    def __str__(self) -> str:
+        [(reason, _)], causes = self.reasons.most_common(1), self.causes.most_common(1)
+        cause = f"; the likeliest cause was {causes[0][0]} ({in_plain_words(causes[0][0])})" if causes else ""
+        return f"{moment(self.start)} to {moment(self.end)}: {reason}{cause}."
 
 
 class Summary:
     def __init__(self, service: Service) -> None:
         self.objectives = service.objectives
         self.over: Counter[str] = Counter()  # windows in which each objective was breached
+        self.episodes: deque[Episode] = deque(maxlen=SHOWN)  # in which users were hurt
+        self.conditions: Counter[str] = Counter()
         self.drifted: dict[str, None] = {}
         self.first: Report | None = None
         self.last: Report | None = None
@@ -26,6 +49,11 @@ class Summary:
         self.mpards: deque[float] = deque(maxlen=10_000)
 
     def add(self, report: Report) -> None:
+        if report.condition in HURTING:
+            if not (self.last and self.last.condition in HURTING):
+                self.episodes.append(Episode(report.time))
+            self.episodes[-1].add(report)
+        self.conditions[report.condition] += 1
         self.first, self.last = self.first or report, report
         self.outcomes[report.outcome] += 1
         for rejection in report.rejected.items():
@@ -56,7 +84,7 @@ class Summary:
         if not last.parameters:
             print(f"Nothing could be tracked: no column is a latency, CPU, busy threads or a throughput.\n{span}")
             return
-        print(*self._drift(last), *self._room(last), "", span, sep="\n")
+        print(*self._condition(last), *self._drift(last), *self._room(last), "", span, sep="\n")
         print("The values below were tracked from this data; those in the file were only first guesses.\n")
         print_table(["parameter", "", "last estimate", "95% interval", "baseline", ""], _rows(last), text_columns=2)
         if self.event_count > SHOWN:
@@ -72,6 +100,16 @@ class Summary:
         if last.model_only:
             print(f"No measurement has corrected {', '.join(last.model_only)}: that rests on the model alone.")
 
+    def _condition(self, last: Report) -> list[str]:
+        lines = [
+            f"Condition at the end: {last.condition}{f', as {last.condition_reason}' * bool(last.condition_reason)}."
+        ]
+        lines += [f"Suspect: {suspect.subject}; {suspect.evidence}." for suspect in last.suspects[:LONGEST]]
+        if len(self.conditions) > 1:
+            lines.append(f"Windows by condition: {_counted(self.conditions)}.")
+        longest = sorted(self.episodes, key=lambda episode: episode.start - episode.end)[:LONGEST]
+        return lines + [f"  {episode}" for episode in self.episodes if episode in longest]
+
     def _drift(self, last: Report) -> list[str]:
         if last.warming_up:
             return ["Drift wasn't judged: the recording ends before warm-up does."]
@@ -82,7 +120,7 @@ class Summary:
         ]
         if over := [f"{subject} ({in_plain_words(subject)})" for subject in self.drifted if subject not in last.drift]:
             lines.append(f"Drift that no longer alerts at the end: {', '.join(over)}.")
-        return lines or ["No drift: requests cost the same throughout."]
+        return lines or ["No drift: no cost changed for good."]
 
     def _room(self, last: Report) -> list[str]:
         lines = breached(self.objectives, last.measured)

@@ -2,10 +2,10 @@
 
 import re
 
-from queuesight.analysis.contrast.comparison import Comparison
 from queuesight.cli.output import print_table
 from queuesight.common.events import amount, in_plain_words
 from queuesight.common.settings import format_duration
+from queuesight.diagnosis.compare.comparison import Comparison
 
 HEADINGS = ("parameter", "what", "before", "after", "ratio", "95% interval", "")
 

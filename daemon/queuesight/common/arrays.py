@@ -21,6 +21,11 @@ def diagonals(matrices: Floats) -> Floats:
     return matrices.reshape(count, size * size)[:, :: size + 1]
 
 
+def evenly(rows: Ints, most: int) -> Ints:
+    """At most so many of these rows, evenly spaced."""
+    return np.take(rows, np.unique(np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)))
+
+
 @lru_cache(64)
 def _lower_triangle(size: int) -> Flags:
     return np.tri(size, dtype=np.bool_)
@@ -47,5 +52,12 @@ _PACKED = core_schema.no_info_after_validator_function(
     _unpack, core_schema.dict_schema(), serialization=core_schema.plain_serializer_function_ser_schema(_pack)
 )
 
+_LISTED = core_schema.no_info_after_validator_function(
+    lambda numbers: np.array(numbers, np.int64),
+    core_schema.list_schema(core_schema.int_schema()),
+    serialization=core_schema.plain_serializer_function_ser_schema(lambda array: array.tolist()),
+)
+
 # An array inside saved state. It is written as its bytes, so that a restart continues bit for bit.
 Stored = Annotated[Floats, GetPydanticSchema(lambda *_: _PACKED)]
+StoredInts = Annotated[Ints, GetPydanticSchema(lambda *_: _LISTED)]

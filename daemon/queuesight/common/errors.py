@@ -12,6 +12,10 @@ class RunError(Exception):
     """A failure while running, such as a port in use. The message is complete, and needs no traceback."""
 
 
+class NumericalError(ArithmeticError):
+    """A filter has lost its numerical health."""
+
+
 class SettingError(InputError):
     """A mistake at `path`, relative to the section that was being validated."""
 

@@ -10,7 +10,10 @@ _PLAIN = {
     "calls": "calls per request",
     "think": "a user's pause",
     "background": "CPU outside requests",
-    "cost": "CPU of the whole tier",
+    "cost": "CPU for all of the tier's requests",
+    "rate": "traffic",
+    "users": "the number of users",
+    "replicas": "the number of replicas",
     "latency": "time per request",
 }
 

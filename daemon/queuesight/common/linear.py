@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner, leaf, summing
+from queuesight.common.compiled import inner, kernel, leaf, summing
+from queuesight.common.errors import NumericalError
 
 
 @summing
-def _dot(one: Floats, other: Floats, length: int) -> float:
+def dot(one: Floats, other: Floats, length: int) -> float:
     total = 0.0
     for i in range(length):
         total += one[i] * other[i]
@@ -21,12 +22,12 @@ def cholesky(matrix: Floats) -> Floats:
     """The lower triangle L for which L Lᵀ is the matrix."""
     lower = np.zeros(matrix.shape)
     for j in range(len(matrix)):
-        rest = matrix[j, j] - _dot(lower[j], lower[j], j)
+        rest = matrix[j, j] - dot(lower[j], lower[j], j)
         if not 0 < rest < math.inf:
-            raise ValueError("a covariance is not positive definite")
+            raise NumericalError("a covariance is not positive definite")
         lower[j, j] = math.sqrt(rest)
         for i in range(j + 1, len(matrix)):
-            lower[i, j] = (matrix[i, j] - _dot(lower[i], lower[j], j)) / lower[j, j]
+            lower[i, j] = (matrix[i, j] - dot(lower[i], lower[j], j)) / lower[j, j]
     return lower
 
 
@@ -79,3 +80,8 @@ def symmetrize(matrix: Floats, out: Floats) -> None:
     for i in range(len(matrix)):
         for j in range(i + 1):
             out[i, j] = out[j, i] = (matrix[i, j] + matrix[j, i]) / 2
+
+
+@kernel
+def whitener_of(covariance: Floats) -> Floats:
+    return whitener(cholesky(covariance))

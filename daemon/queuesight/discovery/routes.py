@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from queuesight.analysis.plausibility import ENOUGH, usual_latency
 from queuesight.common.arrays import Floats
+from queuesight.quality.plausibility import ENOUGH, usual_latency
 from queuesight.sources.prometheus.promql import escaped
 
 MOST_ROUTES = 200  # the rest, which are the rarest, are counted in `other`

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from queuesight.analysis.plausibility import ENOUGH
 from queuesight.common.errors import InputError
 from queuesight.common.settings import format_duration
 from queuesight.discovery.calls import Call, find_calls
@@ -21,6 +20,7 @@ from queuesight.discovery.remarks import Remarks
 from queuesight.discovery.scope import Scope
 from queuesight.discovery.tier import Service, Tier, look, settle_container
 from queuesight.discovery.units import Target, Unit, units_of
+from queuesight.quality.plausibility import ENOUGH
 from queuesight.sources.prometheus.audit import SCRAPES
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.copies import find_copies

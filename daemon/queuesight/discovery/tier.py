@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.analysis.plausibility import Timing, follows, in_milliseconds, usual_latency
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
 from queuesight.common.settings import format_duration
@@ -24,6 +23,7 @@ from queuesight.discovery.routes import MOST_ROUTES, Route, probes_among, routes
 from queuesight.discovery.scope import Scope
 from queuesight.discovery.units import Unit
 from queuesight.model.network import PERCENTILES
+from queuesight.quality.plausibility import Timing, follows, in_milliseconds, usual_latency
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import ROUTE
 from queuesight.sources.prometheus.promql import literal

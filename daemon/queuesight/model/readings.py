@@ -8,22 +8,37 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.window import Window
-from queuesight.model.network import INPUTS, LATENCIES, MEASUREMENTS, Network
+from queuesight.model.network import DELAY, INPUTS, LATENCIES, MEASUREMENTS, Network
+
+FULL = 0.95  # a measured utilisation
+MISCOUNTED = 1.15  # past this, there must be more cores or threads than the model says
 
 
 class Reading(NamedTuple):
     values: Floats  # the model's, with this window's inputs
     signals: tuple[str, ...]  # what was measured
     places: Ints  # of those in the vector of measurements
-    logs: Floats  # of the measured numbers
+    measured: Floats  # that vector, with NaN for what wasn't
 
 
 def read(network: Network, signals: Mapping[str, float], base: Floats) -> Reading:
     """Lay out signals that have been screened."""
-    inputs, measured = _layout(network, tuple(signals))
+    inputs, measurements = _layout(network, tuple(signals))
     values = base.copy()
+    measured = np.full(network.spans["throughput"].stop, np.nan)
+    places = network.places(measurements)
     values[network.places(inputs)] = [signals[address] for address in inputs]
-    return Reading(values, measured, network.places(measured), np.log([signals[address] for address in measured]))
+    measured[places] = [signals[address] for address in measurements]
+    return Reading(values, measurements, places, measured)
+
+
+def utilization_of(network: Network, values: Floats, measured: Floats) -> Floats:
+    """As measured, by processor and then by pool of threads. It is 0 for one that isn't, or that never queues."""
+    spans = network.spans
+    cpu = np.fmax(measured[..., spans["busy"]] / network.capacity(values), measured[..., spans["utilization"]])
+    threads = values[..., spans["threads"]] * values[..., spans["replicas"]][..., network.shape.processor]
+    shares = cpu * (network.shape.discipline != DELAY), measured[..., spans["busy_threads"]] / threads
+    return np.fmax(np.concatenate(shares, axis=-1), 0.0)
 
 
 @lru_cache(1024)

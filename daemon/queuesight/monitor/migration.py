@@ -1,123 +1,139 @@
-"""State that earlier releases stored."""
+"""State that earlier releases stored. Each class has only the fields that are still of use."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from pydantic import TypeAdapter
 
-from queuesight.analysis.capacity.replicas import ReplicaPlan
-from queuesight.analysis.drift.causes import causes_of
-from queuesight.analysis.drift.watch import Alert
-from queuesight.analysis.forecast import Forecaster
-from queuesight.analysis.normal.fit import Fit
-from queuesight.analysis.normal.normal import SPREAD
-from queuesight.analysis.recalibration import Schedule
-from queuesight.analysis.screening import LastReadings
-from queuesight.common.arrays import Stored
+from queuesight.capacity.forecast import Forecaster
 from queuesight.common.events import Event, describe
-from queuesight.common.window import Request, Window
-from queuesight.monitor.comparison import compare, tracked_change
-from queuesight.monitor.monitor import Monitor
+from queuesight.common.window import Request
+from queuesight.diagnosis.policy import Case
+from queuesight.diagnosis.releases import Rollout
+from queuesight.estimation.acquisition import SPREAD
+from queuesight.estimation.fit import Fit
+from queuesight.estimation.history import History
+from queuesight.estimation.imm import Bank, combine
+from queuesight.estimation.kalman import Gaussian
+from queuesight.estimation.means import Basis
+from queuesight.monitor.changes import adopt
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages.learning import rebuild
-from queuesight.monitor.state import State
-from queuesight.tracking.imm import Bank
-from queuesight.tracking.kalman import Gaussian
-from queuesight.tracking.noise import Noise
-from queuesight.tracking.tracker import Belief
-
-ALERT_ERROR = 0.1  # relative; version 1 didn't keep how well an alert's size was known
+from queuesight.monitor.state import Observed, Planning, State
+from queuesight.quality.screening import LastReadings
+from queuesight.quality.trust import Trust
 
 
 @dataclass(frozen=True)
 class _Belief:
     bank: Bank
-    noise: Noise
-    reach: Stored
 
 
 @dataclass(frozen=True)
-class _Readings:
-    accepted: dict[str, float]
-    held: dict[str, float]
+class _Common:
+    time: float
+    tracked: tuple[str, ...]
+    belief: _Belief | None
+    informative: int
+    requests: tuple[Request, ...]
+    forecaster: Forecaster | None
+
+    def estimate(self) -> Gaussian | None:
+        if self.belief is None:
+            return None
+        combined, count = combine(self.belief.bank), len(self.tracked)
+        return Gaussian(combined.mean[:count], combined.covariance[:count, :count])
 
 
 @dataclass(frozen=True)
-class _Watch:
+class _Watch1:
     since: float
     active: bool
 
 
 @dataclass(frozen=True)
-class _Drift:
+class _Drift1:
     baseline: Gaussian
-    watches: dict[str, _Watch]
+    watches: dict[str, _Watch1]
 
 
 @dataclass(frozen=True)
-class _Version1:
-    time: float
-    tracked: tuple[str, ...]
-    belief: _Belief | None
-    memory: _Readings
-    informative: int
-    sliding: tuple[Window, ...]
-    requests: tuple[Request, ...]
-    schedule: Schedule
-    drift: _Drift | None
-    forecaster: Forecaster | None
-    held: dict[str, ReplicaPlan]
+class Version1(_Common):
+    memory: LastReadings
+    drift: _Drift1 | None
 
 
-_VERSION_1 = TypeAdapter(_Version1)
+@dataclass(frozen=True)
+class _Alert2:
+    since: float
+    before: float
+    now: float
+    evidence: str
 
 
-def from_version_1(monitor: Monitor, stored: bytes, same_configuration: bool) -> Monitor:
-    """It had no long memory. Its baseline becomes the normal, until the memory has windows to go by."""
-    old = _VERSION_1.validate_json(stored)
-    monitor.state = State(
-        time=old.time,
-        tracked=old.tracked,
-        belief=Belief(old.belief.bank, old.belief.noise, old.belief.reach) if old.belief else None,
-        last=LastReadings(old.memory.accepted, old.memory.held),
-        informative=old.informative,
-        sliding=old.sliding,
-        requests=old.requests,
-        schedule=old.schedule,
-        forecaster=old.forecaster,
-        plans=old.held,
-    )
-    if not same_configuration:
-        monitor.adopt(monitor.state)
-    elif old.belief:
-        monitor.state = _with_new_mode(monitor.setup, monitor.state)
-    if old.belief and old.drift and monitor.state.belief:
-        baseline = old.drift.baseline
-        spread = SPREAD * np.maximum(old.belief.reach, baseline.mean)
-        state = rebuild(monitor.setup, monitor.state, Fit(old.tracked, baseline.mean, spread, baseline))
-        monitor.state = _with_alerts(
-            monitor.setup, state, {s: w.since for s, w in old.drift.watches.items() if w.active}
-        )
-    return monitor
+@dataclass(frozen=True)
+class _Watch2:
+    alerts: dict[str, _Alert2]
 
 
-def _with_new_mode(setup: Setup, state: State) -> State:
-    """The default modes have gained `back_to_normal`, as their last."""
-    belief = state.known()
-    if setup.tracker(state).modes.back_to_normal is None:
-        return state
-    modes, states = [*range(len(belief.bank.probabilities)), 0], belief.bank.states
-    bank = Bank(Gaussian(states.mean[modes], states.covariance[modes]), np.append(belief.bank.probabilities, 0.0))
-    return replace(state, belief=replace(belief, bank=bank))
+@dataclass(frozen=True)
+class _Normal2:
+    fit: Fit
 
 
-def _with_alerts(setup: Setup, state: State, onsets: dict[str, float]) -> State:
-    comparison, alerts = compare(setup, state), {}
-    causes = {cause.name for cause in causes_of(setup.network, state.tracked, state.white.signals)}
-    for subject, since in onsets.items():
-        if subject in comparison.ratios:
-            change, before = tracked_change(setup, state, subject, comparison), comparison.baselines[subject]
-            cause, now = subject if subject in causes else next(iter(change)), before * comparison.ratios[subject]
-            evidence = describe(Event(state.time, "drift", subject, before, now, since))
-            alerts[subject] = Alert(since, cause, change, ALERT_ERROR, before, now, evidence)
-    return replace(state, watch=replace(state.watch, alerts=alerts))
+@dataclass(frozen=True)
+class Version2(_Common):
+    last: LastReadings
+    bases: dict[str, Basis]
+    watch: _Watch2
+    rollouts: dict[str, Rollout]
+    trust: Trust
+    history: History
+    normal: _Normal2 | None
+
+
+VERSION_1, VERSION_2 = TypeAdapter(Version1), TypeAdapter(Version2)
+
+
+def from_version_1(setup: Setup, old: Version1) -> State:
+    """It had no history. Its baseline stands until the history has windows to go by."""
+    cases, estimate = {}, old.estimate()
+    for subject, watch in old.drift.watches.items() if old.drift else ():
+        assert old.drift and estimate
+        if watch.active and (rows := _rows_of(setup, old.tracked, subject)):
+            before, now = (float(known.mean[rows].sum()) for known in (old.drift.baseline, estimate))
+            sentence = describe(Event(old.time, "drift", subject, before, now, watch.since))
+            cases[subject] = Case(watch.since, watch.since, old.time, before, now, sentence)
+    state = State(Observed(old.time, old.memory, requests=old.requests), None, cases, planning=Planning(old.forecaster))
+    return _resume(setup, old, state, History(), _fit_of(old, old.drift.baseline if old.drift else estimate))
+
+
+def from_version_2(setup: Setup, old: Version2) -> State:
+    observed = Observed(old.time, old.last, old.bases, requests=old.requests, rollouts=old.rollouts)
+    cases = {s: Case(a.since, a.since, old.time, a.before, a.now, a.evidence) for s, a in old.watch.alerts.items()}
+    fit = _fit_of(old, old.estimate())
+    if fit and old.normal:
+        fit = replace(old.normal.fit, accepted=old.normal.fit.accepted | fit.accepted)
+    return _resume(setup, old, State(observed, None, cases, old.trust, Planning(old.forecaster)), old.history, fit)
+
+
+def _resume(setup: Setup, old: _Common, state: State, history: History, fit: Fit | None) -> State:
+    state = adopt(setup, state, history, fit)
+    return replace(state, model=state.model and replace(state.model, windows=old.informative))
+
+
+def _fit_of(old: _Common, known: Gaussian | None) -> Fit | None:
+    """With the think times as last tracked, since they are traffic."""
+    if known is None or (estimate := old.estimate()) is None:
+        return None
+    thinks = {a: value for a, value in zip(old.tracked, estimate.mean.tolist(), strict=True) if a.endswith(".think")}
+    rows = [i for i, address in enumerate(old.tracked) if address not in thinks]
+    mean, covariance = known.mean[rows], known.covariance[np.ix_(rows, rows)]
+    spread = SPREAD * mean + np.sqrt(covariance.diagonal())
+    return Fit(tuple(old.tracked[i] for i in rows), mean, spread, Gaussian(mean, covariance), accepted=thinks)
+
+
+def _rows_of(setup: Setup, tracked: tuple[str, ...], subject: str) -> list[int]:
+    """A parameter's, or those of the demands that make up a processor's cost."""
+    network = setup.network
+    costs = {a: f"{network.processors[network.processor_of(a)]}.cost" for a in network.addresses("demand")}
+    return [i for i, address in enumerate(tracked) if subject in (address, costs.get(address))]

@@ -3,25 +3,22 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 
-from queuesight.analysis.capacity.headroom import headroom
-from queuesight.analysis.drift.evidence import Recent
-from queuesight.analysis.drift.watch import Watch
-from queuesight.analysis.normal.history import refit_to
-from queuesight.analysis.overload import Overload
-from queuesight.analysis.recalibration import Schedule
-from queuesight.analysis.screening import LastReadings
-from queuesight.analysis.what_if import Answer, answer, scenario
 from queuesight.calibration.problem import never
+from queuesight.calibration.recalibration import Schedule
+from queuesight.capacity.headroom import headroom
+from queuesight.capacity.what_if import Answer, answer, scenario
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.window import Window
-from queuesight.model.network import SIZES, Network
-from queuesight.monitor.comparison import compare
-from queuesight.monitor.models import baseline_of, limits_in, tracked_model, uncertainty_of
-from queuesight.monitor.report import Report, with_estimates
+from queuesight.estimation.history import History
+from queuesight.estimation.table import Table
+from queuesight.model.network import Network
+from queuesight.monitor import changes
+from queuesight.monitor.observation import observe
+from queuesight.monitor.planning import uncertainty_of
+from queuesight.monitor.report import Report, report_of, with_alerts, with_estimate
 from queuesight.monitor.service import Service
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages import learning, watching
 from queuesight.monitor.state import NEVER, State
 from queuesight.monitor.step import step
 from queuesight.solver.solution import MAX_EFFORT, solve
@@ -31,7 +28,7 @@ class Monitor:
     def __init__(self, name: str, service: Service, window: float) -> None:
         self.name, self.service, self.window, self.network = name, service, window, service.network
         self.setup = Setup(name, service, window)
-        self.state = self.setup.choose_parameters(State())
+        self.state = State()
 
     def step(self, window: Window, expired: Callable[[], bool] = never) -> Report | None:
         """Take in a window. One that isn't newer than the last is ignored, and gives None.
@@ -43,72 +40,75 @@ class Monitor:
         self.state, report = step(self.setup, self.state, window, expired)
         return report
 
+    def pass_over(self, window: Window, error: str) -> Report:
+        """In place of a step that a defect has failed: the condition is still judged, and the model stays as it was."""
+        observed, observation = observe(self.setup, self.state.observed, self.state.model, window)
+        self.state = replace(self.state, observed=observed)
+        return replace(report_of(self.setup, self.state, observation), outcome="failed", error=error)
+
     @property
     def recalibrates_next(self) -> bool:
         """Then the next step may take seconds."""
-        return len(self.state.schedule.windows) + 1 >= self.service.recalibration.windows
+        gathered = len(self.state.model.schedule.windows) if self.state.model else 0
+        return gathered + 1 >= self.service.recalibration.windows
 
     def model(self) -> tuple[Network, Floats]:
         """The model as it is now believed to be, under the latest inputs."""
-        return tracked_model(self.setup, self.state)
-
-    def normal_headroom(self) -> float | None:
-        """What the present load would leave, had nothing drifted."""
         state = self.state
-        if state.memory.normal is None:
+        return self.setup.believed(state.model, self.setup.inputs(state.observed.last))
+
+    def baseline_headroom(self) -> float | None:
+        """What the present load would leave, had nothing drifted."""
+        if (model := (state := self.state).model) is None:
             return None
-        values = baseline_of(self.setup, state, state.memory.normal).values
-        return headroom(self.network, values, solve(self.network, values), limits_in(self.setup, state)).factor
+        values = self.setup.nominal(model, self.setup.inputs(state.observed.last)).values
+        return headroom(self.network, values, solve(self.network, values), self.setup.limits(model)).factor
 
     def what_if(self, assignments: Iterable[str], load: float, effort: float = MAX_EFFORT) -> tuple[Floats, Answer]:
         """The values of a scenario, and the answer for them."""
-        state, assignments = self.state, list(assignments)
-        network, present = tracked_model(self.setup, state)
+        state, assignments, known = self.state, list(assignments), None
+        network, present = self.setup.believed(state.model, inputs := self.setup.inputs(state.observed.last))
         values = scenario(network, present, assignments, load, effort)
-        known = None
-        if state.belief is not None and state.informative:
-            known = uncertainty_of(self.setup, state, present)
+        if state.model and state.windows:
+            known = uncertainty_of(self.setup, state.model, self.setup.estimate(state.model, inputs, state.time))
             known = known._replace(expected=scenario(network, known.expected, assignments, load, effort))
-        return values, answer(network, values, limits_in(self.setup, state), known, state.trust.reason)
+        return values, answer(network, values, self.setup.limits(state.model), known, state.trust.reason)
+
+    def resume(self, state: State) -> None:
+        self.state = state
 
     def adopt(self, state: State) -> None:
-        """Go on from the state of an earlier configuration, keeping all that still applies."""
-        network, history = self.network, refit_to(state.memory.history, self.network)
-        queried = [address for address, signal in self.service.signals.items() if signal.query]
-        # A size that was once reported must not override the new file. If it still is, it comes back.
-        kept = set(queried or network.slots).difference(network.addresses(*SIZES))
-        bases = {mean: basis for mean, basis in state.bases.items() if kept.issuperset(basis.signals)}
-        kept |= bases.keys()
-        state = replace(
-            state,
-            last=LastReadings({address: value for address, value in state.last.accepted.items() if address in kept}),
-            requests=tuple(request for request in state.requests if request.entry in network.entries),
-            memory=replace(state.memory, history=history),
-            watch=replace(state.watch, recent=Recent()),
-            overload=Overload(),
-            bases=bases,
-            sliding=(),
-            plans={},
-            room=None,
-            calm=None,
-        )
-        state = self.setup.choose_parameters(state, anew=True)
-        self.state = learning.rebuild(self.setup, state) if state.memory.normal else state
+        """Go on from the state of an earlier configuration."""
+        history, fit = (state.model.history, state.model.baseline.fit) if state.model else (History(), None)
+        self.state = changes.adopt(self.setup, state, history, fit)
 
     def rewind(self) -> None:
         """The clock has stepped back: take the next window whatever its time."""
-        alerts = self.state.watch.alerts
+        observed, model = replace(self.state.observed, time=NEVER, requests=()), self.state.model
         self.state = replace(
-            self.state, time=NEVER, schedule=Schedule(), requests=(), watch=Watch(alerts=alerts), calm=None
+            self.state, observed=observed, model=model and replace(model, schedule=Schedule(), waiting=Table())
         )
 
     def accept(self, subjects: Collection[str] = ()) -> list[Event]:
         """Make the present level of these subjects, or of all that are drifting, their baseline."""
-        self.state, events = watching.accept(self.setup, self.state, subjects)
+        self.state, events = changes.accept(self.setup, self.state, subjects)
         return events
+
+    def rejudge(self, report: Report) -> Report:
+        """Give a report of an earlier release its condition."""
+        observed, observation = observe(
+            self.setup, self.state.observed, self.state.model, Window(report.time, report.measured)
+        )
+        self.state = replace(self.state, observed=replace(self.state.observed, condition=observed.condition))
+        now = observation.condition
+        return self.restate(replace(report, condition=now.name, condition_since=now.since, condition_reason=now.reason))
 
     def restate(self, report: Report) -> Report:
         """Bring a report up to date with a change that came between windows: a new baseline, or a new model."""
-        if self.state.belief is None:
-            return Report(report.time, self.name)
-        return with_estimates(report, self.setup, self.state, compare(self.setup, self.state))
+        state, report = self.state, with_alerts(report, self.setup, self.state)
+        if state.model is None:
+            return replace(report, parameters={}, modes={}, suspects=[])
+        estimate = self.setup.estimate(state.model, self.setup.inputs(state.observed.last), state.time)
+        flow = solve(estimate.network, estimate.values).measurements[self.network.spans["throughput"]]
+        suspects = [s for s in report.suspects if s.subject in state.cases or s.subject in state.observed.levels]
+        return with_estimate(replace(report, suspects=suspects), state, estimate, flow)

@@ -5,11 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 from pydantic import TypeAdapter
 
-from queuesight.analysis.outlook import Horizon, Outlook
-from queuesight.analysis.releases import Release
+from queuesight.capacity.outlook import Horizon, Outlook
+from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
-from queuesight.monitor.comparison import Comparison
+from queuesight.diagnosis.policy import alerts_among
+from queuesight.diagnosis.releases import Release
+from queuesight.diagnosis.subjects import ratios_of
+from queuesight.diagnosis.suspects import Suspect
+from queuesight.estimation.estimate import Estimate
+from queuesight.monitor.observation import Observation
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 
@@ -37,7 +42,7 @@ class Report:
     recalibrated: bool = False
     modes: dict[str, float] = field(default_factory=dict)
     drift: list[str] = field(default_factory=list)
-    outcome: str = "empty"  # or tracked, idle, overloaded, held, failed
+    outcome: str = "empty"  # or tracked, idle, held, failed
     measured: dict[str, float] = field(default_factory=dict)  # the signals that passed screening
     rejected: dict[str, str] = field(default_factory=dict)  # the others, with the cause
     warming_up: bool = True
@@ -56,6 +61,11 @@ class Report:
     horizons: dict[str, Horizon] = field(default_factory=dict)
     versions: dict[str, list[str]] = field(default_factory=dict)  # that are serving, by processor; oldest first
     releases: dict[str, Release] = field(default_factory=dict)  # the latest
+    condition: str = "idle"  # or healthy, slow, overloaded, failing
+    condition_since: float | None = None
+    condition_reason: str = ""
+    suspects: list[Suspect] = field(default_factory=list)  # the likeliest cause first
+    error: str | None = None  # a defect in Queuesight, that failed this window
     events: list[Event] = field(default_factory=list)
 
 
@@ -76,33 +86,52 @@ def with_outlook(report: Report, outlook: Outlook) -> Report:
     )
 
 
-def with_estimates(report: Report, setup: Setup, state: State, comparison: Comparison) -> Report:
-    """Fill in what the state says of the parameters and their drift."""
-    if state.belief is None:
-        return report
-    tracker, alerts = setup.tracker(state), state.watch.alerts
-    estimate = tracker.estimate(state.belief)
-    overlap = max(len(state.sliding), 1)  # sliding windows show the filter each moment this many times
-    errors = np.sqrt(np.abs(estimate.covariance.diagonal()) * overlap / estimate.mean**2 + SOLVER_ERROR**2).tolist()
-    baselines, parameters = comparison.baselines, {}
-    for address, value, error in zip(state.tracked, estimate.mean.tolist(), errors, strict=True):
+def report_of(setup: Setup, state: State, observation: Observation) -> Report:
+    """With all that needs no estimate."""
+    observed, time = state.observed, state.time
+    report = Report(
+        int(time) if time == int(time) else time,
+        setup.name,
+        measured=observation.screened.signals,
+        rejected=observation.screened.rejected,
+        condition=observed.condition.name,
+        condition_since=observed.condition.since or time,
+        condition_reason=observed.condition.reason,
+        versions={name: list(rollout.serving) for name, rollout in observed.rollouts.items()},
+        releases={name: rollout.latest for name, rollout in observed.rollouts.items() if rollout.latest},
+        events=observation.events,
+    )
+    return with_alerts(report, setup, state)
+
+
+def with_alerts(report: Report, setup: Setup, state: State) -> Report:
+    alerts = alerts_among(state.cases)
+    return replace(
+        report,
+        warming_up=not setup.is_warm(state.model),
+        drift=list(alerts),
+        drift_since={subject: case.since for subject, case in alerts.items()},
+        drift_evidence={subject: case.alert or "" for subject, case in alerts.items()},
+        drift_ratios={subject: case.after / case.before for subject, case in alerts.items()},
+        drift_detectable=state.model.detectable if state.model else {},
+        trusted=state.trust.reason is None,
+        unreliable=state.trust.reason,
+    )
+
+
+def with_estimate(report: Report, state: State, estimate: Estimate, flow: Floats) -> Report:
+    """Fill in the parameters, and their ratios to the baseline. `flow` is each entry's throughput."""
+    nominal, values, warm = estimate.nominal, estimate.parameters, not report.warming_up
+    overlap = max(len(state.observed.sliding), 1)  # sliding windows show the filter each moment this many times
+    errors = np.sqrt(estimate.errors**2 * overlap / values**2 + SOLVER_ERROR**2).tolist()
+    baselines, parameters = nominal.values[nominal.causes.places].tolist(), {}
+    for address, value, error, baseline in zip(
+        nominal.causes.tracked, values.tolist(), errors, baselines, strict=False
+    ):
         margin = 1.96 * error
         low = value * (1 - margin if margin < 0.99 else 0.01)
         parameters[address] = Parameter(
-            value, low, value * (1 + margin), error <= IDENTIFIABLE, margin, baselines.get(address)
+            value, low, value * (1 + margin), error <= IDENTIFIABLE, margin, baseline if warm else None
         )
-    return replace(
-        report,
-        parameters=parameters,
-        modes=tracker.mode_probabilities(state.belief),
-        warming_up=state.memory.normal is None,
-        drift=list(alerts),
-        drift_since={subject: alert.since for subject, alert in alerts.items()},
-        drift_evidence={subject: alert.evidence for subject, alert in alerts.items()},
-        drift_ratios=comparison.ratios,
-        drift_detectable=state.detectable,
-        trusted=state.trust.reason is None,
-        unreliable=state.trust.reason,
-        versions={name: list(rollout.serving) for name, rollout in state.rollouts.items()},
-        releases={name: rollout.latest for name, rollout in state.rollouts.items() if rollout.latest},
-    )
+    ratios = ratios_of(nominal, estimate.changes, flow) if warm else {}
+    return replace(report, parameters=parameters, modes=estimate.modes, drift_ratios=ratios | report.drift_ratios)

@@ -6,14 +6,20 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from queuesight.analysis.capacity.limits import Limits, limits_of
-from queuesight.analysis.contrast.comparison import Question
-from queuesight.analysis.contrast.verdict import TOLERANCE
-from queuesight.analysis.drift.settings import DriftSettings
-from queuesight.analysis.outlook import CapacitySettings
-from queuesight.analysis.recalibration import RecalibrationSettings
+from queuesight.calibration.recalibration import RecalibrationSettings
+from queuesight.capacity.limits import Limits, limits_of
+from queuesight.capacity.outlook import CapacitySettings
 from queuesight.common.errors import InputError, SettingError, unknown
 from queuesight.common.settings import Label, Name, PositiveDuration, Settings, format_duration
+from queuesight.diagnosis.compare.comparison import Question
+from queuesight.diagnosis.compare.verdict import TOLERANCE
+from queuesight.diagnosis.settings import DriftSettings
+from queuesight.estimation.estimate import Tracking
+from queuesight.estimation.modes import vary
+from queuesight.estimation.observability import choose
+from queuesight.estimation.papers import ModeTracker
+from queuesight.estimation.settings import TrackerSettings
+from queuesight.estimation.tracker import Tracker
 from queuesight.model.network import (
     INPUTS,
     LATENCIES,
@@ -27,10 +33,6 @@ from queuesight.model.network import (
 from queuesight.model.schema import Model
 from queuesight.solver.solution import MAX_EFFORT, check_effort
 from queuesight.sources.settings import ReleaseSettings, Signal
-from queuesight.tracking.modes import vary
-from queuesight.tracking.observability import choose
-from queuesight.tracking.settings import TrackerSettings
-from queuesight.tracking.tracker import Tracker
 
 MAX_TRACKED = 1_000
 BOUNDED = (*LATENCIES, "utilization", "busy", "busy_threads")
@@ -88,15 +90,28 @@ class Service(Settings):
         """For a comparison of two sides."""
         return Question(self.network, self.parameters_for, self.limits, window, tolerance)
 
-    # The members of a fleet share what these two return.
+    # The members of a fleet share what these return.
     @cached_property
     def parameters_for(self) -> Callable[[frozenset[str]], tuple[str, ...]]:
         """What to track, given the signals: the configured parameters, or those that the signals can determine."""
         return lru_cache(lambda signals: self.track or tuple(choose(self.network, signals)))
 
     @cached_property
-    def tracker_of(self) -> Callable[[tuple[str, ...], float], Tracker]:
-        return lru_cache(lambda tracked, window: Tracker(self.network, tracked, self.tracker, window))
+    def choice_for(self) -> Callable[[frozenset[str]], tuple[tuple[str, ...], tuple[str, ...]]]:
+        """The same, given those that have been seen; and the measurements among them."""
+        measurements = self.network.addresses(*MEASUREMENTS)
+        return lru_cache(
+            lambda seen: (self.parameters_for(seen.union(self.signals)), tuple(a for a in measurements if a in seen))
+        )
+
+    @cached_property
+    def tracker_of(self) -> Callable[[tuple[str, ...], float], Tracking[Any]]:
+        def tracker(tracked: tuple[str, ...], window: float) -> Tracking[Any]:
+            if self.tracker.is_default:
+                return Tracker(self.tracker.iterations, self.tracker.noise(window))
+            return ModeTracker(self.network, tracked, self.tracker, window)
+
+        return lru_cache(tracker)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,15 +1,19 @@
-"""A service's settings, and the models that a state makes of them."""
+"""A service's settings, and what they make of its state."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-from queuesight.analysis.drift.watch import Watch
-from queuesight.analysis.recalibration import Schedule
+from queuesight.capacity.limits import Limits
 from queuesight.common.arrays import Floats
+from queuesight.estimation.causes import causes_of
+from queuesight.estimation.estimate import Estimate, Tracking
+from queuesight.estimation.nominal import Nominal, nominal_of
 from queuesight.model.network import INPUTS, Network
 from queuesight.monitor.service import Service
-from queuesight.monitor.state import Memory, State, carry_over
-from queuesight.tracking.tracker import Tracker
+from queuesight.monitor.state import Model
+from queuesight.quality.screening import LastReadings
 
 
 @dataclass(frozen=True)
@@ -22,22 +26,35 @@ class Setup:
     def network(self) -> Network:
         return self.service.network
 
-    def tracker(self, state: State) -> Tracker:
-        return self.service.tracker_of(state.tracked, self.seconds)
-
-    def inputs(self, state: State) -> Floats:
+    def inputs(self, last: LastReadings) -> Floats:
         """The model's values, with the last good reading of each input."""
-        inputs, slots, accepted = self.network.values.copy(), self.network.slots, state.last.accepted
-        for address in self.network.addresses(*INPUTS):
-            if address in accepted:
-                inputs[slots[address].place] = accepted[address]
+        inputs, read = self.network.values.copy(), [a for a in self.network.addresses(*INPUTS) if a in last.accepted]
+        inputs[self.network.places(read)] = [last.accepted[address] for address in read]
         return inputs
 
-    def choose_parameters(self, state: State, anew: bool = False) -> State:
-        """Settle what to track: the configured parameters, or those that the signals so far can determine."""
-        tracked = self.service.parameters_for(frozenset(self.service.signals) | frozenset(state.last.accepted))
-        if not tracked:
-            return replace(state, tracked=(), belief=None, memory=Memory(), watch=Watch(), schedule=Schedule())
-        if tracked == state.tracked and not anew:
-            return state
-        return carry_over(state, self.service.tracker_of(tracked, self.seconds))
+    def choose(self, seen: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """What to track, given the signals so far; and the measurements among those."""
+        return self.service.choice_for(frozenset(seen))
+
+    def is_warm(self, model: Model | None) -> bool:
+        return model is not None and model.windows >= self.service.drift.warm_up
+
+    def tracker(self, model: Model) -> Tracking[Any]:
+        return self.service.tracker_of(model.tracked, self.seconds)
+
+    def nominal(self, model: Model, inputs: Floats) -> Nominal:
+        causes = causes_of(self.network, model.tracked, model.baseline.signals, self.seconds)
+        return nominal_of(causes, model.baseline, inputs)
+
+    def estimate(self, model: Model, inputs: Floats, time: float) -> Estimate:
+        return self.tracker(model).estimate(model.belief, self.nominal(model, inputs), time)
+
+    def believed(self, model: Model | None, inputs: Floats) -> tuple[Network, Floats]:
+        """The tracked model, or else the configured one, under these inputs."""
+        if model is None:
+            return self.network, inputs
+        return self.tracker(model).ahead(model.belief, self.nominal(model, inputs), 0)
+
+    def limits(self, model: Model | None) -> Limits:
+        """The service's, with what has been learned of its percentiles."""
+        return self.service.limits._replace(corrections=model.baseline.corrections) if model else self.service.limits

@@ -4,65 +4,90 @@ from collections.abc import Callable
 
 import numpy as np
 
-from queuesight.analysis.outlook import Outlook, with_percentiles
-from queuesight.analysis.recalibration import Gaps
-from queuesight.analysis.screening import Screened
+from queuesight.calibration.recalibration import Schedule
+from queuesight.capacity.outlook import with_percentiles
+from queuesight.common.errors import NumericalError
+from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.common.window import Window
-from queuesight.monitor.comparison import Comparison, compare_alerts
-from queuesight.monitor.report import Report, with_estimates, with_outlook
+from queuesight.diagnosis.policy import alerts_among
+from queuesight.diagnosis.subjects import findings_of
+from queuesight.diagnosis.suspects import attribute
+from queuesight.monitor.alerting import alert
+from queuesight.monitor.changes import accept
+from queuesight.monitor.learning import forget_mended, keep_up, remember
+from queuesight.monitor.observation import Observation, observe
+from queuesight.monitor.planning import Present, judge_trust, look_ahead
+from queuesight.monitor.report import Report, report_of, with_estimate, with_outlook
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.stages import coasting, filtering, learning, planning, watching
 from queuesight.monitor.state import State
+from queuesight.monitor.tracking import recalibrate, track
+from queuesight.solver.solution import solve
+
+NUMERICAL = (NumericalError, FloatingPointError, OverflowError, np.linalg.LinAlgError)  # any other error is a defect
 
 
 def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]) -> tuple[State, Report]:
     """A recalibration gives up once `expired()` is true."""
-    state, screened = filtering.screen(setup, state, window)
-    state, releases = watching.note_releases(setup, state, window.versions)
-    report = Report(
-        filtering.stamp(state), setup.name, measured=screened.signals, rejected=screened.rejected, events=releases
-    )
-    if state.belief is None:  # no signal so far determines a parameter
-        return state, report
+    observed, observation = observe(setup, state.observed, state.model, window)
+    state = replace(state, observed=observed)
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            return _loop(setup, state, screened, report, expired)
-    except (ArithmeticError, ValueError) as error:  # a singular matrix is a ValueError
-        state, event = filtering.restart(setup, state, error)
-        report = replace(report, outcome="failed", events=[*releases, event])
-        return state, with_estimates(report, setup, state, compare_alerts(state))
+            return _analyse(setup, state, observation, expired)
+    except NUMERICAL as error:
+        return _restart(setup, state, observation, error)
 
 
-def _loop(
-    setup: Setup, state: State, screened: Screened, report: Report, expired: Callable[[], bool]
-) -> tuple[State, Report]:
-    state, screened = learning.imply_means(setup, state, screened)
-    if calm := coasting.coast(setup, state, screened):
-        state, gaps, comparison, outlook = calm
-        return state, _completed(replace(report, outcome="tracked"), setup, state, gaps, comparison, outlook)
-    state = filtering.follow_load(setup, state)
-    state, overloads = filtering.spot_overload(setup, state, screened)
-    state, filtered = filtering.track(setup, state, screened)
-    state, refits = filtering.recalibrate(setup, state, filtered, expired)
-    state, present = filtering.solve_present(setup, state, screened, filtered)
-    state, comparison, changes = watching.watch(setup, state, present, filtered, screened.signals)
-    state, milestones = learning.remember(setup, state, present, filtered, screened.signals)
-    state, verdicts = planning.judge_trust(setup, state, screened, filtered, present)
-    state, outlook = planning.look_ahead(setup, state, present, filtered)
-    state = coasting.note_calm(setup, state, filtered, present, comparison, outlook)
-    report = replace(
-        report,
-        recalibrated=any(event.outcome == "accepted" for event in refits),
-        outcome=present.outcome,
-        events=report.events + overloads + refits + changes + milestones + verdicts,
+def _analyse(setup: Setup, state: State, observation: Observation, expired: Callable[[], bool]) -> tuple[State, Report]:
+    observed, drift = state.observed, setup.service.drift
+    if (model := keep_up(setup, state.model, observation, state.cases)) is None:
+        return state, report_of(setup, state, observation)
+    model, tracked = track(setup, model, observation)
+    model, tracked, refits = recalibrate(setup, model, tracked, observation, observed.requests, expired)
+    estimate, solution = tracked.estimate, solve(tracked.estimate.network, tracked.estimate.values)
+    flow = solution.measurements[setup.network.spans["throughput"]]
+
+    trust, verdicts = judge_trust(state.trust, model.baseline, observation, tracked)
+    findings, suspects = [], []
+    if tracked.warm:
+        findings = findings_of(estimate.nominal, estimate.changes, flow, alerts_among(state.cases))
+        suspects = attribute(estimate, tracked.sensor, findings, observed.levels, drift.tolerance)
+    limits = None if trust.reason else setup.limits(model)
+    cases, alerts = alert(setup, state.cases, findings, observed, tracked.sensor, limits)
+    planning, outlook = look_ahead(
+        setup, state.planning, Present(model, estimate, solution, not trust.reason), observation
     )
-    return state, _completed(report, setup, state, filtered.gaps, comparison, outlook)
+
+    model, milestones = remember(setup, model, observation, tracked, findings)
+    if state.trust.reason and not trust.reason:
+        model = forget_mended(setup, model, observation, tracked)
+    state, events = State(observed, model, cases, trust, planning), refits + alerts + milestones + verdicts
+    if old := [
+        subject for subject, case in alerts_among(cases).items() if state.time - case.since >= drift.accept_after
+    ]:
+        state, accepted = accept(setup, state, old)
+        estimate, events = setup.estimate(state.model or model, observation.inputs, state.time), events + accepted
+
+    report = replace(
+        report_of(setup, state, observation),
+        outcome=tracked.outcome,
+        predicted=with_percentiles(setup.network, tracked.predicted, next(iter(outlook.horizons.values()), None)),
+        mpard=max(tracked.gaps.values(), default=None),
+        recalibrated=any(event.outcome == "accepted" for event in refits),
+        suspects=suspects,
+        events=observation.events + events,
+    )
+    return state, with_outlook(with_estimate(report, state, estimate, flow), outlook)
 
 
-def _completed(
-    report: Report, setup: Setup, state: State, gaps: Gaps, comparison: Comparison, outlook: Outlook
-) -> Report:
-    report = with_outlook(with_estimates(report, setup, state, comparison), outlook)
-    now = next(iter(outlook.horizons.values()), None)
-    return replace(report, predicted=with_percentiles(setup.network, gaps.predicted, now), mpard=gaps.mpard)
+def _restart(setup: Setup, state: State, observation: Observation, error: Exception) -> tuple[State, Report]:
+    """The tracker has lost its numerical health. It starts again at the baseline, and finds any change anew."""
+    event = Event(state.time, "restart", detail=f"the filter restarted from the baseline: {error}")
+    report = replace(report_of(setup, state, observation), outcome="failed", events=[*observation.events, event])
+    if (model := state.model) is None:
+        return state, report
+    tracker, nominal = setup.tracker(model), setup.nominal(model, observation.inputs)
+    belief = tracker.start(nominal, state.time, None, ())
+    state = replace(state, model=replace(model, belief=belief, schedule=Schedule()))
+    flow = np.ones(len(setup.network.entries))
+    return state, with_estimate(report, state, tracker.estimate(belief, nominal, state.time), flow)

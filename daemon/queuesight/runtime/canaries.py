@@ -4,10 +4,11 @@ import asyncio
 import time
 from functools import partial
 
-from queuesight.analysis.contrast.comparison import compare_versions
 from queuesight.common.errors import InputError
 from queuesight.common.logs import log
 from queuesight.common.window import Window
+from queuesight.diagnosis.compare.comparison import compare_versions
+from queuesight.estimation.table import Table
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import Canary, Member
 from queuesight.sources.prometheus.client import Client
@@ -39,7 +40,7 @@ async def _compare(client: Client, schema: Schema, member: Member, processor: st
     """The newest version against the oldest. Of two that were both there from the start, the busier is the older."""
     monitor, earlier = member.monitor, member.canaries.get(processor)
     state = monitor.state
-    serving, label = state.rollouts[processor].serving, schema.releases[processor].label
+    serving, label = state.observed.rollouts[processor].serving, schema.releases[processor].label
     old, new = next(iter(serving)), next(reversed(serving))
     if earlier and earlier.time == state.time and {earlier.baseline, earlier.version} == {old, new}:
         return earlier
@@ -48,7 +49,7 @@ async def _compare(client: Client, schema: Schema, member: Member, processor: st
     remark = partial(_complain, engine, member)
     sides = {v: await windows_of_version(client, stretch, label, v, remark, processor) for v in (old, new)}
     old, new = sorted(sides, key=lambda version: (serving[version], -_requests(sides[version])))
-    past = state.memory.history.table
+    past = state.model.history.table if state.model else Table()
     past = past.take(past.times < min(serving[new], stretch.start))
     question = monitor.service.question(monitor.window)
     found = await asyncio.to_thread(compare_versions, question, sides[old], sides[new], past)

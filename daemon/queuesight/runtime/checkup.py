@@ -5,8 +5,8 @@ import time
 from collections import defaultdict
 from dataclasses import replace
 
-from queuesight.analysis import plausibility
 from queuesight.common.window import Window
+from queuesight.quality import plausibility
 from queuesight.runtime.health import Health
 from queuesight.sources.finding import Finding
 from queuesight.sources.prometheus.audit import audit

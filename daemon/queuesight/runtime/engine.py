@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import itertools
-import json
 import threading
 import time
 from collections import Counter, deque
@@ -17,9 +16,9 @@ from queuesight.config.schema import Config
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import Report
 from queuesight.runtime.health import Health
-from queuesight.runtime.member import UNREADABLE, Arrival, Member, fingerprint_of, member_name
+from queuesight.runtime.member import Arrival, Member, fingerprint_of, labels_of, member_name
 from queuesight.runtime.shards import Shard
-from queuesight.runtime.store import Store
+from queuesight.runtime.store import Damaged, Store
 from queuesight.runtime.warm_up import warm_up
 from queuesight.sources.sink import Labels
 
@@ -230,19 +229,19 @@ class Engine:
         members, copy = dict(present), None
         for row in self.store.rows():
             try:
-                if not _fits(config, row.service, len(json.loads(row.labels))) or not self.shard.owns(row.name):
+                if not _fits(config, row.service, len(labels_of(row))) or not self.shard.owns(row.name):
                     if row.name not in present and time.time() - row.seen > ORPHAN_LIFE:
                         self.store.forget(row.name)
                 elif row.name not in members:
                     members[row.name] = Member.restore(config, row, fingerprints[row.service])
-            except UNREADABLE as error:
+            except Damaged as error:
                 copy = copy or self.store.keep_copy()
                 if copy:
                     self.store.forget(row.name)
                 log.error(
                     "state_damaged",
                     service=row.name,
-                    error=type(error).__name__,
+                    error=str(error),
                     set_aside=str(copy),
                     action="starting afresh",
                 )

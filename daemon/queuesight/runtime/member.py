@@ -13,25 +13,24 @@ from urllib.parse import quote
 
 from pydantic import ConfigDict, TypeAdapter
 
-from queuesight.analysis.contrast.comparison import Comparison
-from queuesight.analysis.outlook import Outlook
-from queuesight.analysis.recalibration import OUTCOMES
-from queuesight.analysis.screening import CAUSES
 from queuesight.calibration.problem import never
+from queuesight.calibration.recalibration import OUTCOMES
+from queuesight.capacity.outlook import Outlook
 from queuesight.common.events import Event, describe
 from queuesight.common.logs import log
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
-from queuesight.monitor.migration import from_version_1
+from queuesight.diagnosis.compare.comparison import Comparison
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import REPORT, Report, with_outlook
-from queuesight.monitor.state import MEMORY, NEVER, STATE, Memory
+from queuesight.monitor.state import NEVER, Model
+from queuesight.quality.screening import CAUSES
+from queuesight.runtime import saving
 from queuesight.runtime.points import Point, pack, point_of, unpack
-from queuesight.runtime.store import JOURNAL, Row, Store
+from queuesight.runtime.store import JOURNAL, Damaged, Row, Store
 from queuesight.sources.sink import Labels
 
 WINDOW_OUTCOMES = ("tracked", "idle", "overloaded", "empty", "held", "failed", "duplicate", "late", "future", "invalid")
-UNREADABLE = (ValueError, LookupError, TypeError)  # what restoring a damaged row raises
 EVENT = TypeAdapter(Event)
 
 
@@ -46,8 +45,13 @@ ARRIVAL = TypeAdapter(list[Arrival], config=ConfigDict(ser_json_inf_nan="constan
 
 
 class _Saved(NamedTuple):
-    memory: Memory
+    model: Model | None
     failures: int  # that the store had had
+
+    def has_the_memory_of(self, model: Model | None) -> bool:
+        if self.model is None or model is None:
+            return self.model is model
+        return self.model.history is model.history and self.model.baseline is model.baseline
 
 
 class Canary(NamedTuple):
@@ -61,21 +65,17 @@ def member_name(service: str, labels: Labels) -> str:
     return "/".join([service, *(value.replace("%", "%25").replace("/", quote("/", safe="")) for value in labels)])
 
 
+def labels_of(row: Row) -> Labels:
+    try:
+        return tuple(json.loads(row.labels))
+    except (ValueError, TypeError) as error:
+        raise Damaged(type(error).__name__) from error
+
+
 def fingerprint_of(config: Config, service: str) -> str:
     """Changes whenever a stored state might no longer fit."""
     text = config.services[service].model_dump_json(exclude_defaults=True) + str(config.window_of(service))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _restore_monitor(config: Config, row: Row, fingerprint: str) -> Monitor:
-    service, window = config.services[row.service], config.window_of(row.service)
-    monitor, same = Monitor(row.name, service, window), row.fingerprint == fingerprint
-    if row.memory is None:
-        return from_version_1(monitor, row.state, same)
-    monitor.state = replace(STATE.validate_json(row.state), memory=MEMORY.validate_json(row.memory))
-    if not same:
-        monitor.adopt(monitor.state)
-    return monitor
 
 
 class Member:
@@ -91,6 +91,7 @@ class Member:
         self.report: Report | None = None  # the latest that a crash couldn't take back
         self.canaries: dict[str, Canary] = {}  # by processor
         self.seen = 0.0  # the wall-clock time of the last window that showed the service alive
+        self.defect: str | None = None  # that kept its stored state from being restored
         self.created = time.time()
         self.counts = {
             "windows": dict.fromkeys(WINDOW_OUTCOMES, 0),
@@ -109,20 +110,33 @@ class Member:
 
     @classmethod
     def restore(cls, config: Config, row: Row, fingerprint: str) -> "Member":
-        monitor = _restore_monitor(config, row, fingerprint)
-        member = cls(row.service, tuple(json.loads(row.labels)), monitor, fingerprint)
-        member.seen, member._serial = row.seen, row.serial
-        for kind, counts in json.loads(row.counts).items():
-            member.counts[kind] |= counts
-        member._latest = REPORT.validate_json(row.report) if row.report else None
-        if row.fingerprint != fingerprint:
-            member._refresh_report()
-        elif row.memory is not None:
-            member._saved = _Saved(monitor.state.memory, 0)
-        elif member._latest:
-            member._latest = monitor.restate(member._latest)
-        for entry in row.journal:
-            member._take(ARRIVAL.validate_json(entry)[0], never)
+        """Raises `Damaged` if the row can't be read. After a defect it is left as it is, and nothing is tracked."""
+        monitor = Monitor(row.name, config.services[row.service], config.window_of(row.service))
+        same = row.fingerprint == fingerprint
+        try:
+            member = cls(row.service, labels_of(row), monitor, fingerprint)
+            for kind, counts in json.loads(row.counts).items():
+                member.counts[kind] |= counts
+            report = REPORT.validate_json(row.report) if row.report else None
+            resume = saving.parse(row, monitor, same_configuration=same)
+            journal = [ARRIVAL.validate_json(entry)[0] for entry in row.journal]
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise Damaged(type(error).__name__) from error
+        member.seen, member._serial, member._latest = row.seen, row.serial, report
+        try:
+            resume()
+            if not same:
+                member._refresh_report()
+            elif report and report.condition_since is None:  # an earlier release wrote it
+                member._latest = monitor.rejudge(report)
+            else:
+                member._saved = _Saved(monitor.state.model, 0)
+        except Exception as error:
+            log.exception("restore_failed", service=row.name, action="its stored state is left as it is")
+            member._latest, member.defect = None, _in_words(error)
+            return member
+        for arrival in journal:
+            member._take(arrival, never)
         member.times.extend([] if monitor.state.time == NEVER else [monitor.state.time])
         member.publish()
         return member
@@ -130,6 +144,9 @@ class Member:
     def advance(self, arrival: Arrival, store: Store, history: int, stopping: threading.Event) -> Report | None:
         """Once the store has committed it, `publish` shows the result."""
         with self._lock:
+            if self.defect:
+                self.counts["windows"]["failed"] += 1
+                return None
             if arrival.rewind:
                 log.warning("clock_stepped_back", service=self.name)
                 self.monitor.rewind()
@@ -172,7 +189,7 @@ class Member:
 
     def reconfigure(self, config: Config, fingerprint: str) -> None:
         with self._lock:
-            if fingerprint != self.fingerprint:
+            if fingerprint != self.fingerprint and not self.defect:
                 monitor = Monitor(self.name, config.services[self.service], config.window_of(self.service))
                 monitor.adopt(self.monitor.state)
                 self.monitor, self.fingerprint, self._saved = monitor, fingerprint, None
@@ -194,9 +211,14 @@ class Member:
         window, slots = arrival.window, self.monitor.network.slots
         if not window.values.keys() <= slots.keys():  # from before a change of the configuration
             window = replace(window, values={a: v for a, v in window.values.items() if a in slots})
-        report = self.monitor.step(window, expired)
+        try:
+            report = self.monitor.step(window, expired)
+        except Exception as error:  # a defect. It must cost neither the model nor the condition
+            if not (self._latest and self._latest.error == _in_words(error)):
+                log.exception("window_failed", service=self.name, window=window.time)
+            report = self.monitor.pass_over(window, _in_words(error))
         if report is not None:
-            self.seen = arrival.seen if report.outcome in ("tracked", "idle", "overloaded") else self.seen
+            self.seen = arrival.seen if report.outcome in ("tracked", "idle") or report.error else self.seen
             self._latest, self._serial = report, self._serial + 1
             self._uncounted.append(report)
             self._points.append(point_of(report))
@@ -210,8 +232,10 @@ class Member:
             self._latest = self.monitor.restate(bare)
 
     def _save(self, store: Store, history: int) -> None:
-        state, saved = self.monitor.state, _Saved(self.monitor.state.memory, store.failures)
-        unchanged = self._saved and self._saved.memory is saved.memory and self._saved.failures == saved.failures
+        state, saved = self.monitor.state, _Saved(self.monitor.state.model, store.failures)
+        unchanged = (
+            self._saved and self._saved.has_the_memory_of(state.model) and self._saved.failures == saved.failures
+        )
         _count(self._uncounted, counts := {kind: dict(own) for kind, own in self.counts.items()})
         row = Row(
             self.name,
@@ -221,9 +245,9 @@ class Member:
             self.seen,
             json.dumps(counts),
             REPORT.dump_json(self._latest) if self._latest else None,
-            STATE.dump_json(state, exclude={"memory"}),
+            saving.quick_part(state),
             self._serial,
-            None if unchanged else MEMORY.dump_json(state.memory),
+            None if unchanged else saving.slow_part(state),
         )
         points = pack(self._points), len(self._points)
         store.save(row, points, [EVENT.dump_json(event) for event in self._events], history)
@@ -232,6 +256,10 @@ class Member:
             say = log.warning if event.kind in ("drift", "restart", "unreliable") else log.info
             say(event.kind, service=self.name, message=describe(event), **fields)
         self._saved, self._points, self._events = saved, [], []
+
+
+def _in_words(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"[:300]
 
 
 def _count(reports: list[Report], counts: dict[str, dict[str, int]]) -> None:

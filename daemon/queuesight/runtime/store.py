@@ -16,7 +16,7 @@ from typing import NamedTuple
 from queuesight.common.errors import InputError, RunError
 from queuesight.common.logs import log
 
-VERSION = 2
+VERSION = 3
 FILE = "queuesight.db"
 EVENTS_KEPT = 200  # for each member
 JOURNAL = 32  # windows of a member, within which its whole state is saved again
@@ -25,6 +25,7 @@ _TABLES = {
     0: set(),
     1: {"members", "history", "events"},
     2: {"members", "history", "events", "memories", "journal", "subscriptions"},
+    3: {"members", "history", "events", "memories", "journal", "subscriptions"},
 }
 _UPGRADES = {
     1: """
@@ -41,6 +42,7 @@ CREATE TABLE journal (member TEXT, slot INTEGER, serial INTEGER NOT NULL, data B
 CREATE TABLE memories (member TEXT PRIMARY KEY, data BLOB NOT NULL);
 CREATE TABLE subscriptions (session TEXT PRIMARY KEY, topic TEXT NOT NULL);
 """,
+    3: "",  # only the blobs differ, and each is upgraded when its member is restored
 }
 
 

@@ -2,9 +2,9 @@
 
 from functools import cache
 
-from queuesight.analysis import tails
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
+from queuesight.estimation import tails
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.service import Service
 from queuesight.solver.solution import at_own_load, solve

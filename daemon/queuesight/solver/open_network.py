@@ -23,7 +23,7 @@ SELDOM = 1e-4  # the chance that a pool is just full, below which it changes no 
 
 
 @leaf
-def _stretch(busy: float, cores: float, servers: int) -> float:
+def stretch_of(busy: float, cores: float, servers: int) -> float:
     """Residence time over demand: the mean of max(1, (n + 1) / cores) over the n jobs that an arrival finds.
 
     They form a birth-death chain, p(n + 1) = p(n) · busy / min(n + 1, cores), which is geometric from `servers` on.
@@ -125,7 +125,7 @@ def _solve(
             has_habits |= habits.log_wait_factor[p] != 0 or habits.companions[p] != 0
             if shape.discipline[p] != DELAY:
                 cores = effective_cores(shape, values, traffic, p)
-                stretch[p] = _stretch(traffic.load[p], cores, math.ceil(values.cores[p]))
+                stretch[p] = stretch_of(traffic.load[p], cores, math.ceil(values.cores[p]))
         for e in range(entries - 1, -1, -1):
             times.cpu[e] = values.demand[e] * stretch[shape.processor[shape.task[e]]]
             latency[e] = EPSILON + times.cpu[e] + values.delay[e]

@@ -11,6 +11,10 @@ class Family(NamedTuple):
 
 _CANARY = ("processor", "version", "baseline")
 SERVICE_FAMILIES = {
+    "condition": Family(("condition",), "1 for how the service is doing, by its measurements alone.", True),
+    "suspect_rank": Family(("parameter",), "Its place among what has changed; 1 is the likeliest cause.", True),
+    "suspect_ratio": Family(("parameter",), "A suspect over its baseline.", True),
+    "suspect_seconds": Family(("parameter",), "What a suspect adds to the mean latency.", True),
     "demand_seconds": Family(("entry",), "CPU time of one request."),
     "delay_seconds": Family(("entry",), "Time that a request holds its thread without using the CPU."),
     "think_seconds": Family(("entry",), "Time between a user's requests."),

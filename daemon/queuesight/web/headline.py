@@ -2,11 +2,14 @@
 
 from datetime import datetime, tzinfo
 
+from queuesight.diagnosis.condition import HURTING
 from queuesight.model.network import Network
 from queuesight.monitor.report import Report
 
 
-def status_of(report: Report | None, stale: bool) -> str:
+def status_of(report: Report | None, stale: bool, error: str | None = None) -> str:
+    if error:
+        return "unreliable"
     if report is None:
         return "waiting"
     statuses = {
@@ -27,6 +30,10 @@ def _clock(time: float, now: float, zone: tzinfo) -> str:
 
 
 def _change(network: Network, subject: str, ratio: float) -> str:
+    if subject.endswith((".rate", ".users")):
+        return f"traffic to {network.slots[subject].name} is {times(ratio)} its usual level"
+    if subject.endswith(".replicas"):
+        return f"{network.slots[subject].name} has {ratio:.0%} of its usual replicas"
     more = ratio > 1
     size = "far" if ratio >= 100 else f"{ratio:.1f} times" if ratio >= 3 else f"{abs(ratio - 1):.0%}"
     if subject not in network.slots:
@@ -52,7 +59,7 @@ def _room(report: Report) -> str:
         return "headroom is withheld, since the model doesn't explain the data"
     if report.headroom is None:
         return ""
-    if report.outcome == "overloaded" or (report.headroom_low == 0 and report.headroom > 0):
+    if report.headroom_low == 0 and report.headroom > 0:
         return f"there is no room: {report.bottleneck} is full"
     if report.headroom == 0:
         return "an objective can't be met at any load"
@@ -68,18 +75,37 @@ def headline(
     now: float,
     zone: tzinfo,
     baseline_headroom: float | None = None,
+    error: str | None = None,
 ) -> str:
-    """`baseline_headroom` is what the present load would leave if nothing had drifted."""
+    """The condition, if that is news; then the cause; then the room.
+
+    `baseline_headroom` is what the present load would leave if nothing had drifted.
+    """
+    defect = f"A defect in Queuesight keeps it from tracking this service ({error}); its log has the traceback."
     if report is None:
-        return "No window has arrived yet."
+        return defect if error else "No window has arrived yet."
     if stale:
         return f"No usable data lately, so predictions are withheld. Last window: {_clock(report.time, now, zone)}."
+    condition = ""
+    if report.condition != "healthy":
+        since = _clock(report.condition_since or report.time, report.time, zone)
+        condition = f"{report.condition.capitalize()} since {since}: {report.condition_reason}. "
+    if error:
+        return condition + defect
     if not report.parameters:
-        return "No signal so far measures anything that could be tracked."
-    room = _room(report)
-    drifting = [subject for subject in report.drift if subject in report.drift_ratios]
-    if drifting:
-        subject = max(drifting, key=lambda s: max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
+        return condition + "No signal so far measures anything that could be tracked."
+    return (condition + _cause_and_room(network, report, zone, baseline_headroom)).strip()
+
+
+def _cause_and_room(network: Network, report: Report, zone: tzinfo, baseline_headroom: float | None) -> str:
+    room, hurts = _room(report), report.condition in HURTING
+    drifting = sorted(report.drift, key=lambda s: -max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
+    first = report.suspects[0] if report.suspects else None
+    if first and (first.subject not in drifting if hurts else not drifting):
+        change = f"{_change(network, first.subject, first.ratio)} since {_clock(first.since, report.time, zone)}"
+        lead = f"The likeliest cause is that {change}" if hurts else f"Users aren't hurt, but {change}"
+    elif drifting:
+        subject = first.subject if first and hurts else drifting[0]
         since = _clock(report.drift_since[subject], report.time, zone)
         lead = f"{_change(network, subject, report.drift_ratios[subject])} since {since}"
         lead += f", and {len(drifting) - 1} more moved" if len(drifting) > 1 else ""
@@ -88,8 +114,10 @@ def headline(
             room = f"headroom {verb} from {times(baseline_headroom)} to {times(report.headroom)}"
     elif not report.trusted:
         return "The model doesn't explain the data, so headroom and replicas are withheld."
+    elif report.condition == "idle":
+        return ""
     elif report.warming_up:
         lead = "Still warming up, so drift isn't judged yet"
     else:
-        lead = "Requests cost what they did at the baseline"
+        lead = "No change in cost or traffic explains that" if hurts else "Requests cost what they did at the baseline"
     return f"{lead}; {room}." if room else f"{lead}."

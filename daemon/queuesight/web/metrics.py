@@ -14,6 +14,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from pydantic_core import to_json
 
 from queuesight import __version__
+from queuesight.diagnosis.condition import CONDITIONS
 from queuesight.model.network import PERCENTILES, Network
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
@@ -22,6 +23,7 @@ from queuesight.runtime.member import Member
 from queuesight.web.families import FAMILIES
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+MOST_SUSPECTS = 5
 _OWN_LABELS = {"service", "le", "quantile"} | {label for family in FAMILIES.values() for label in family.labels}
 _PARAMETERS = {
     "demand": "demand_seconds",
@@ -96,6 +98,7 @@ def _latency(_: Network, address: str, family: str) -> Series | None:
 
 def _groups(report: Report, objectives: Mapping[str, float]) -> Iterator[Group]:
     parameters, subjects = report.parameters.values(), report.parameters | report.drift_ratios
+    suspects = report.suspects[:MOST_SUSPECTS]
     yield _parameter, "", report.parameters, [p.value for p in parameters]
     yield _labelled, "parameter_relative_error", report.parameters, [p.relative_error for p in parameters]
     yield _labelled, "parameter_identifiable", report.parameters, [int(p.identifiable) for p in parameters]
@@ -110,6 +113,10 @@ def _groups(report: Report, objectives: Mapping[str, float]) -> Iterator[Group]:
         "last_window_timestamp_seconds": report.time,
     }
     mappings: list[tuple[Naming, str, Mapping[str, float]]] = [
+        (_labelled, "condition", {condition: int(condition == report.condition) for condition in CONDITIONS}),
+        (_labelled, "suspect_rank", {s.subject: rank for rank, s in enumerate(suspects, 1)}),
+        (_labelled, "suspect_ratio", {s.subject: s.ratio for s in suspects}),
+        (_labelled, "suspect_seconds", {s.subject: s.seconds for s in suspects if s.seconds is not None}),
         (_labelled, "drift_ratio", report.drift_ratios),
         (_labelled, "drift_detectable_ratio", report.drift_detectable),
         (_labelled, "mode_probability", report.modes),

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from queuesight.analysis import tails
 from queuesight.common.arrays import Floats
 from queuesight.common.events import describe
 from queuesight.config.schema import NO_TOKEN
+from queuesight.diagnosis.condition import HURTING
+from queuesight.estimation import tails
 from queuesight.model.network import INPUTS, PARALLEL, PARAMETERS, SENT, Network
-from queuesight.monitor.models import limits_in
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import EVENT, Member
 from queuesight.solver.solution import solve
@@ -22,9 +22,9 @@ CURVE_POINTS = 40
 
 
 def overview(engine: Engine, zone: tzinfo) -> dict[str, Any]:
-    """Drift first, then least headroom."""
+    """Those whose users are hurt come first, then drift, and then least headroom."""
     services = [_summary(engine, member, zone) for member in list(engine.members.values())]
-    services.sort(key=lambda s: (not s["drift"], math.inf if s["headroom"] is None else s["headroom"], s["name"]))
+    services.sort(key=_urgency)
     sources = {
         name: {"up": since is not None, "error": None if since else engine.health.last_error.get(name)}
         for name, since in list(engine.health.up_since.items())
@@ -32,13 +32,21 @@ def overview(engine: Engine, zone: tzinfo) -> dict[str, Any]:
     return {"services": services, "sources": sources, "ready": engine.ready, "state_healthy": engine.store.healthy}
 
 
+def _urgency(summary: dict[str, Any]) -> tuple[bool, bool, float, str]:
+    room = math.inf if summary["headroom"] is None else summary["headroom"]
+    return summary["condition"] not in HURTING, not summary["drift"], room, summary["name"]
+
+
 def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: float | None = None) -> dict[str, Any]:
     report, stale = member.report, engine.is_stale(member)
-    fresh = None if stale else report
+    fresh, error = None if stale else report, member.defect or (report.error if report else None)
     return {
         "name": member.name,
-        "status": status_of(report, stale),
-        "headline": headline(member.monitor.network, report, stale, time.time(), zone, baseline_headroom),
+        "status": status_of(report, stale, error),
+        "condition": fresh and fresh.condition,
+        "suspects": fresh.suspects if fresh else [],
+        "error": error,
+        "headline": headline(member.monitor.network, report, stale, time.time(), zone, baseline_headroom, error),
         "time": report and report.time,
         "drift": report.drift if report else [],
         "headroom": fresh and fresh.headroom,
@@ -54,12 +62,12 @@ def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: fl
 def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
     monitor, report = member.monitor, member.report
     network, values = monitor.model()
-    before = monitor.normal_headroom() if report and report.drift and report.trusted else None
+    before = monitor.baseline_headroom() if report and report.drift and report.trusted else None
     faults = engine.health.faults.get(member.service, {})
     return _summary(engine, member, zone, before) | {
         "labels": dict(zip(monitor.service.each, member.labels, strict=False)),
         "window": monitor.window,
-        "warm_up": {"windows": monitor.state.informative, "needed": monitor.service.drift.warm_up},
+        "warm_up": {"windows": monitor.state.windows, "needed": monitor.service.drift.warm_up},
         "signal_errors": {address: message for address, (_, message) in faults.items()},
         "findings": engine.health.findings.get(member.service, []),
         "objectives": monitor.service.objectives,
@@ -111,7 +119,7 @@ def curve(member: Member) -> dict[str, Any]:
     ]
     named = network.percentiles_among(a for a in (report.predicted if report else ()) if a in network.slots)
     found = (
-        tails.predict(network, solved, named, limits_in(member.monitor.setup, member.monitor.state).corrections)
+        tails.predict(network, solved, named, member.monitor.setup.limits(member.monitor.state.model).corrections)
         if named
         else np.zeros((len(stable), 0))
     )

@@ -1,6 +1,6 @@
 // Routing, refreshing, and the list of services.
 
-import { api, badge, html, soft, times } from "./dom.js";
+import { api, badges, html, soft, times } from "./dom.js";
 import { servicePage } from "./service.js";
 
 const REFRESH = 2000, MOST_ROWS = 200;
@@ -17,8 +17,8 @@ function listPage() {
     const matching = services.filter(({ name }) => name.includes(filter.value)), shown = matching.slice(0, MOST_ROWS);
     more.textContent = matching.length > MOST_ROWS ? `And ${matching.length - MOST_ROWS} more; use the filter.` : matching.length ? "" : "There is no service to show.";
     if (drawn === (drawn = JSON.stringify(shown))) return;
-    const row = ({ name, status, headline, headroom }) =>
-      html("a", { href: `#${encodeURIComponent(name)}` }, html("strong", {}, name), html("span", {}, badge(status)), html("span", { class: "headline" }, headline), html("span", {}, times(headroom), headroom !== null && soft(" room")));
+    const row = ({ name, status, condition, headline, headroom }) =>
+      html("a", { href: `#${encodeURIComponent(name)}` }, html("strong", {}, name), html("span", {}, badges({ status, condition })), html("span", { class: "headline" }, headline), html("span", {}, times(headroom), headroom !== null && soft(" room")));
     list.replaceChildren(...shown.map(row));
   }
 
@@ -26,7 +26,8 @@ function listPage() {
     const overview = await api("services", { tz: zone });
     services = overview.services;
     const count = (status) => services.filter((service) => service.status === status).length;
-    const counts = [`${count("drift") || "none"} drifting`, ...["unreliable", "stale"].map((status) => count(status) && `${count(status)} ${status}`)].filter(Boolean);
+    const hurt = services.filter(({ condition }) => ["slow", "overloaded", "failing"].includes(condition)).length;
+    const counts = [hurt && `${hurt} hurting`, `${count("drift") || "none"} drifting`, ...["unreliable", "stale"].map((status) => count(status) && `${count(status)} ${status}`)].filter(Boolean);
     heading.textContent = overview.ready ? `${services.length} ${services.length === 1 ? "service" : "services"}, ${counts.join(", ")}` : "Starting";
     draw();
     const down = Object.entries(overview.sources).filter(([, source]) => source.error).map(([name, source]) => `Source ${name} is down: ${source.error}`);

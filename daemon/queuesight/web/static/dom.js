@@ -13,7 +13,9 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const soft = (...children) => html("span", { class: "soft" }, children);
 
-export const badge = (status) => html("span", { class: `badge ${status}` }, status.replace("_", " "));
+// A service that is slow, full or idle is never shown as "ok".
+export const badges = ({ status, condition }) => (condition && condition !== "healthy" ? [condition, status].filter((word) => word !== "ok") : [status]).map((word) => badge(word));
+const badge = (status) => html("span", { class: `badge ${status}` }, status.replace("_", " "));
 
 const digits = (value) => Number(value.toPrecision(3)).toLocaleString("en", { maximumFractionDigits: 5 });
 

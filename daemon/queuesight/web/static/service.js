@@ -3,10 +3,10 @@
 import { acceptForm } from "./accept.js";
 import { chart, topOf } from "./chart.js";
 import { diagram } from "./diagram.js";
-import { amount, api, badge, clock, day, duration, html, percent, soft, times } from "./dom.js";
+import { amount, api, badges, clock, day, duration, html, percent, soft, times } from "./dom.js";
 import { whatIf } from "./whatif.js";
 
-const MOST_TILES = 24, MOST_EVENTS = 10;
+const MOST_TILES = 24, MOST_EVENTS = 10, MOST_SUSPECTS = 5;
 
 const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hint));
 const tile = (tone, name, figure, body) => html("div", { class: `tile ${tone}` }, html("div", { class: "row apart" }, html("strong", {}, name), figure), body);
@@ -33,9 +33,10 @@ function lead(service) {
   if (service.status === "warming_up") facts.push(`${warmUp.windows} of ${warmUp.needed} windows with traffic`);
   const dropped = Object.entries(report?.rejected ?? {}).map(([address, cause]) => [address, `the last reading was dropped (${cause})`]);
   return [
-    html("div", { class: "row" }, html("strong", {}, service.name), badge(service.status), facts && soft(facts.filter(Boolean).join(" · "))),
+    html("div", { class: "row" }, html("strong", {}, service.name), badges(service), facts && soft(facts.filter(Boolean).join(" · "))),
     html("h1", {}, service.headline),
     service.headroom_low !== null && html("p", { class: "soft", id: "room" }, room(service)),
+    service.suspects.filter(({ subject }) => !service.drift.includes(subject)).slice(0, MOST_SUSPECTS).map(({ subject, evidence }) => html("p", { class: "soft suspect" }, `${subject}: ${evidence}`)),
     Object.values(report?.drift_evidence ?? {}).map((sentence) => html("p", { class: "soft evidence" }, sentence)),
     Object.entries(service.canaries).map(canary),
     service.reason && html("p", { class: "problem", id: "reason" }, service.reason),

@@ -1,1 +1,0 @@
-"""What is made of the estimates: screening, drift, recalibration, forecasts and capacity."""

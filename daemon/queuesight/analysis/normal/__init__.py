@@ -1,1 +1,0 @@
-"""The long memory of a service, and what is learned from it: its normal costs, habits and scatter."""

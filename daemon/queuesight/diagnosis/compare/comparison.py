@@ -1,0 +1,161 @@
+"""Two sides' windows in, and the answer out."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from queuesight.calibration.batch import screened
+from queuesight.capacity.headroom import headroom
+from queuesight.capacity.limits import Limits
+from queuesight.common.arrays import Floats, evenly
+from queuesight.common.errors import InputError
+from queuesight.common.window import Window
+from queuesight.diagnosis.compare.gap import Gap, Sides, measure_gap
+from queuesight.diagnosis.compare.reference import fit_reference
+from queuesight.diagnosis.compare.verdict import (
+    TOLERANCE,
+    Evidence,
+    Outcome,
+    Ratio,
+    evidence_of,
+    factor_to_settle,
+    judge,
+    ratio_of,
+)
+from queuesight.estimation.causes import causes_of
+from queuesight.estimation.table import Table
+from queuesight.model.network import MEASUREMENTS, Network
+from queuesight.model.readings import read
+from queuesight.solver.solution import solve
+
+FEWEST, MOST = 5, 600  # windows of a side
+COLD = 300.0  # seconds at the start of a new version that are left out
+ITERATIONS, NEAR = 12, 0.02  # AFTER is linearized again until no signal moves by more than this
+OTHER_LOAD = 1.5  # a factor between the loads of the two sides' replicas
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Its JSON form is what `compare --format json` prints."""
+
+    verdict: Outcome
+    dearer: list[str] = field(default_factory=list)
+    cheaper: list[str] = field(default_factory=list)
+    parameters: dict[str, Ratio] = field(default_factory=dict)
+    cost: Ratio | None = None  # of a request, over all routes of the busiest tier
+    headroom: dict[str, float | None] = field(default_factory=dict)  # `before` and `after`, at the load of BEFORE
+    windows: dict[str, int] = field(default_factory=dict)  # that were used
+    more_seconds: float | None = None  # of each side, that would settle an undecided one
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Question:
+    network: Network
+    parameters_for: Callable[[frozenset[str]], tuple[str, ...]]
+    limits: Limits
+    seconds: float
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        if not 0.01 <= self.tolerance <= 10:
+            raise InputError(f"the tolerance is a share from 0.01 to 10, such as 0.1 for 10%, not {self.tolerance:g}")
+
+
+def compare_windows(question: Question, before: Iterable[Window], after: Iterable[Window]) -> Comparison:
+    old, new = _tables(question, before, after)
+    return _compare(question, Sides(old, new, Table(), side_by_side=False))
+
+
+def compare_versions(
+    question: Question, before: Sequence[Window], after: Sequence[Window], past: Table | None = None
+) -> Comparison:
+    """A version that has just begun runs cold. Where the two overlap, only that time is compared."""
+    old, new = _tables(question, before, after)
+    if len(new) and len(old) and new.times[0] > old.times[0]:
+        new = new.take(new.times > new.times[0] + COLD - question.seconds)
+    shared = np.isin(old.times, new.times)
+    if shared.sum() < FEWEST:
+        return _compare(question, Sides(old, new, past or Table(), side_by_side=False))
+    past = (past or Table()).join(old.take(~shared))
+    return _compare(question, Sides(old.take(shared), new.take(np.isin(new.times, old.times)), past, side_by_side=True))
+
+
+def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
+    """Of the windows that have traffic and a measurement."""
+    network, tables = question.network, []
+    for side in sides:
+        windows, _ = screened(network, side, question.seconds)
+        usable = [
+            window
+            for window in windows
+            if network.total_load(read(network, window.values, network.values).values) > 0
+            and not window.values.keys().isdisjoint(network.addresses(*MEASUREMENTS))
+        ]
+        tables.append(Table.of(usable))
+    return tables
+
+
+def _compare(question: Question, sides: Sides) -> Comparison:
+    network, seconds = question.network, question.seconds
+    windows = {"before": len(sides.before), "after": len(sides.after)}
+    if (fewest := min(windows.values())) < FEWEST:
+        note = f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"
+        return Comparison("undecided", windows=windows, more_seconds=(FEWEST - fewest) * seconds, notes=[note])
+    shared = frozenset(sides.before.columns) & frozenset(sides.after.columns)
+    signals = tuple(a for a in network.addresses(*MEASUREMENTS) if a in shared)
+    tracked = question.parameters_for(shared)
+    if not signals or not tracked:
+        raise InputError("the two sides have no measurement in common: a latency, CPU, busy threads or a throughput")
+    before, after = (side.take(evenly(np.arange(len(side)), MOST)) for side in sides[:2])
+    causes, sides = causes_of(network, tracked, signals, seconds), sides._replace(before=before, after=after)
+    baseline = fit_reference(causes, sides.past.join(before), side_by_side=sides.side_by_side)
+    point = np.zeros(len(causes.each))
+    for _ in range(ITERATIONS):
+        evidence = evidence_of(gap := measure_gap(causes, baseline, sides, point))
+        move = np.maximum(evidence.deviation, (point - 2) / 3) - point  # at least a third of each is left
+        if np.abs(gap.after.jacobian * move).max() < NEAR:
+            break
+        point = point + move
+    found = judge(evidence, question.tolerance)
+    notes, more = [*found.doubts, *_of_the_loads(gap, sides)], None
+    if one_sided := sorted(set(network.addresses(*MEASUREMENTS)) & ({*before.columns, *after.columns} - shared)):
+        notes.append(f"only one side has {', '.join(one_sided[:5])}, so that is left out")
+    if found.verdict == "undecided" and (factor := factor_to_settle(gap, question.tolerance)):
+        more = math.ceil((factor - 1) * fewest) * seconds
+    rooms = {"before": _headroom(question, gap, 0 * point), "after": _headroom(question, gap, found.deviation)}
+    return Comparison(
+        found.verdict, found.dearer, found.cheaper, found.ratios, _cost(evidence), rooms, windows, more, notes
+    )
+
+
+def _of_the_loads(gap: Gap, sides: Sides) -> list[str]:
+    if (gap.follows_load and not sides.side_by_side) or 1 / OTHER_LOAD < gap.load_ratio < OTHER_LOAD:
+        return []
+    differ = f"a replica has {gap.load_ratio:.2g} times the load after"
+    if sides.side_by_side:
+        return [
+            f"{differ}; "
+            "unless the data shows otherwise, a request is taken to cost the same at both, "
+            "and an idle replica to use about what `background` says"
+        ]
+    return [f"{differ}, and cost may follow load; sides of like load give a narrower answer"]
+
+
+def _cost(evidence: Evidence) -> Ratio | None:
+    nominal = evidence.gap.after.sensor.nominal
+    network, each = nominal.causes.network, [nominal.causes.each[c] for c in evidence.hypotheses.cause]
+    if not (demands := [k for k, cause in enumerate(each) if cause.tracked and cause.kind in ("demand", "cost")]):
+        return None
+    means = solve(network, nominal.values).measurements
+    k = max(demands, key=lambda k: (means[network.spans["busy"]][each[k].processor], len(each[k].places)))
+    cores = ratio_of(evidence, f"{network.processors[each[k].processor]}.cost", k)
+    requests = float(means[network.spans["throughput"]] @ (network.hosts == each[k].processor)) + 1e-12
+    return replace(cores, before=cores.before / requests, after=cores.after / requests)
+
+
+def _headroom(question: Question, gap: Gap, deviation: Floats) -> float | None:
+    network, values = question.network, gap.before.sensor.nominal.values_at(deviation)
+    return headroom(network, values, solve(network, values), question.limits).factor

@@ -1,0 +1,91 @@
+"""Are users hurt now? This goes by the measurements and the objectives alone, so it holds when the model is wrong."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from queuesight.common.arrays import Floats
+from queuesight.common.events import amount
+from queuesight.model.network import LATENCIES, UNLOADED, Network
+from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
+from queuesight.solver.solution import resources
+
+HURTING = ("slow", "overloaded", "failing")
+CONDITIONS = ("healthy", "idle", *HURTING)
+ENOUGH_REQUESTS = 3.0  # in a window; fewer are no traffic
+FAR = 2.0  # times what a latency is seldom above
+
+
+@dataclass(frozen=True)
+class Condition:
+    name: str = "idle"
+    since: float = 0.0
+    reason: str = "no traffic has been seen"
+    full: tuple[str, ...] = ()  # resources
+
+
+def judge(
+    earlier: Condition,
+    network: Network,
+    signals: Mapping[str, float],
+    inputs: Floats,
+    objectives: Mapping[str, float],
+    slowest: Mapping[str, float],
+    time: float,
+    seconds: float,
+) -> Condition:
+    """`slowest` is what each latency is seldom above. A window with no signal changes nothing."""
+    if not signals:
+        return earlier
+    values, _, _, measured = read(network, signals, inputs)
+    shares, full = utilization_of(network, values, measured).tolist(), {}
+    if max(shares) >= FULL:
+        full = {name: share for name, share in zip(resources(network, values), shares, strict=True) if share >= FULL}
+    requests = {
+        entry: _requests(entry, signals, seconds)
+        for e, entry in enumerate(network.entries)
+        if network.shape.load[e] != UNLOADED
+    }
+    if full:
+        name, reason = "overloaded", f"{' and '.join(full)} {'are' if len(full) > 1 else 'is'} full"
+    elif slow := _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests):
+        name, reason = "slow", slow
+    elif sum(requests.values()) < ENOUGH_REQUESTS:
+        name, reason = "idle", "there is next to no traffic"
+    else:
+        name, reason = "healthy", ""
+    counted = tuple(resource for resource, share in full.items() if share < MISCOUNTED)
+    return Condition(name, earlier.since if earlier.since and name == earlier.name else time, reason, counted)
+
+
+def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float:
+    """Infinite if they aren't counted."""
+    uncounted = 0.0 if signals.get(f"{entry}.users") == 0 else math.inf
+    return seconds * signals.get(f"{entry}.rate", signals.get(f"{entry}.throughput", uncounted))
+
+
+def _over_objective(signals: Mapping[str, float], objectives: Mapping[str, float]) -> str | None:
+    worst = max(objectives, key=lambda address: signals.get(address, 0.0) / objectives[address], default=None)
+    if worst is None or signals.get(worst, 0.0) <= objectives[worst]:
+        return None
+    return f"{worst} is {amount(worst, signals[worst])}, over its objective of {amount(worst, objectives[worst])}"
+
+
+def _far_above(
+    network: Network,
+    signals: Mapping[str, float],
+    objectives: Mapping[str, float],
+    slowest: Mapping[str, float],
+    requests: Mapping[str, float],
+) -> str | None:
+    """Of the latencies that users see, or else of any. An entry with an objective goes by that alone."""
+    slots, times = network.slots, {}
+    bounded = {slots[address].name for address in objectives if slots[address].quantity in LATENCIES}
+    known = [address for address in slowest if address in signals]
+    for address in [address for address in known if slots[address].name in requests] or known:
+        chance = 1 + 2 / math.sqrt(requests.get(slots[address].name, math.inf) + 1)
+        if slots[address].name not in bounded and signals[address] > FAR * chance * slowest[address]:
+            times[address] = signals[address] / slowest[address]
+    if (worst := max(times, key=times.__getitem__, default=None)) is None:
+        return None
+    return f"{worst} is {amount(worst, signals[worst])}, and is seldom above {amount(worst, slowest[worst])}"

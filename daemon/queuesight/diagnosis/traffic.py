@@ -1,0 +1,45 @@
+"""Changes that are measured, and so need no estimate: more traffic, and fewer replicas."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from queuesight.model.network import LOADS, Network
+
+USUAL_TIME = 3_600.0  # seconds: the time constant with which a level becomes the usual one
+CHANCE = 4.0  # standard deviations of a count of requests
+
+
+class Level(NamedTuple):
+    usual: float
+    now: float
+    since: float  # the first of the windows in which it has been worse than usual
+
+
+def follow(
+    levels: Mapping[str, Level],
+    network: Network,
+    signals: Mapping[str, float],
+    tolerance: float,
+    time: float,
+    seconds: float,
+) -> dict[str, Level]:
+    followed = {}
+    for address in network.addresses(*LOADS, "replicas"):
+        if address in signals:
+            now = signals[address]
+            earlier = levels.get(address, Level(now, now, time))
+            usual = earlier.usual + (earlier.now - earlier.usual) * min(seconds / USUAL_TIME, 1.0)
+            was_worse = worsening(address, earlier, seconds) > tolerance
+            followed[address] = Level(usual, now, earlier.since if was_worse else time)
+        elif address in levels:
+            followed[address] = levels[address]
+    return followed
+
+
+def worsening(address: str, level: Level, seconds: float) -> float:
+    """The share by which the load on a replica has grown on its account, beyond chance."""
+    if address.endswith(".replicas"):
+        return level.usual / level.now - 1
+    chance = CHANCE * math.sqrt((level.usual + 1 / seconds) / seconds) * address.endswith(".rate")
+    return level.now / (level.usual + chance + 1e-9) - 1

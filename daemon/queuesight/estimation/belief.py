@@ -1,0 +1,143 @@
+"""What the default tracker remembers, and how that ages from one window to the next."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.common.arrays import Floats, Stored
+from queuesight.common.frozen import replace
+from queuesight.estimation.causes import OUTLIER, Causes
+from queuesight.estimation.hypotheses import Hypotheses, effects
+from queuesight.estimation.kalman import Gaussian
+from queuesight.estimation.noise import Scales, learn_wander
+
+WANDER_TIME = 1_800.0  # seconds: the time constant of wander
+SETTLING = 7_200.0  # and that of the mean about which it is measured
+LOST = 6.0  # standard deviations of wander
+SIZE = 0.4  # of a typical change
+UNDECIDED = 300.0  # seconds for which a change may still turn out to be something else
+NEGLIGIBLE = 0.05  # a change that is smaller becomes part of the wander
+EPISODE = 600.0  # seconds within which most changes end
+RENT = 1_200.0  # seconds in which a step loses 1 of its log odds, so that one that stays must go on showing itself
+
+
+@dataclass(frozen=True)
+class Belief:
+    time: float
+    filter: Gaussian  # of the wander, had nothing changed
+    hypotheses: Hypotheses  # the adopted come first
+    information: Stored
+    sizes: Stored  # of the adopted
+    unrest: Stored  # by cause: the size of its recent steps
+    settled: Stored  # by cause: its mean deviation over the last hours
+    noise: Scales
+    wander: Scales
+
+    @property
+    def adopted(self) -> Hypotheses:
+        return self.hypotheses.take(slice(len(self.sizes)))
+
+    def deviation(self) -> Floats:
+        return np.asarray(
+            self.filter.mean + self.sizes @ effects(self.hypotheses, np.arange(len(self.sizes)), self.time)
+        )
+
+    def shifts(self) -> Floats:
+        """By cause, the sum of its steps."""
+        count, shifts = len(self.sizes), np.zeros(len(self.filter.mean))
+        if count:
+            shifts += np.bincount(
+                self.hypotheses.cause[:count], self.sizes * self.hypotheses.steps[:count], len(shifts)
+            )
+        return shifts
+
+
+def predict(belief: Belief, stationary: Floats, time: float, kept: float) -> Belief:
+    """The wander keeps this share of itself. If the clock has stepped back, the onsets go with it."""
+    old, passed = belief.hypotheses, time - belief.time
+    wander = Gaussian(kept * belief.filter.mean, kept**2 * belief.filter.covariance + (1 - kept**2) * stationary)
+    back, odds = min(passed, 0.0), old.odds - old.steps * (max(passed, 0.0) / RENT)
+    hypotheses = old._replace(onset=old.onset + back, end=old.end + back, odds=odds, absorbed=kept * old.absorbed)
+    return replace(
+        belief,
+        time=time,
+        filter=wander,
+        hypotheses=hypotheses,
+        unrest=np.maximum(kept * belief.unrest, np.abs(belief.shifts())),
+    )
+
+
+def learned(belief: Belief, stationary: Floats, causes: Causes) -> Belief:
+    """Learn how far each cause wanders. Modest steps that come and go count too, and a creep doesn't.
+
+    Wander that is past all belief has taken up what no hypothesis could, and is forgotten.
+    """
+    wander = belief.filter.mean - belief.sizes @ belief.hypotheses.absorbed[: len(belief.sizes)]
+    shifts = belief.shifts()
+    if (wander**2 > LOST**2 * stationary.diagonal()).any():
+        return predict(belief, stationary, belief.time, 0.0)
+    swing = wander + shifts * (np.abs(shifts) < 1.5 * SIZE) - belief.settled
+    expected = (stationary.diagonal() - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
+    scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)
+    return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)
+
+
+def with_endings(belief: Belief, seconds: float) -> Belief:
+    """Add, as the last hypotheses, a rival to each adopted change: that it ended just before this window."""
+    adopted, total = belief.adopted, len(belief.information)
+    if not len(lasting := np.flatnonzero(np.isinf(adopted.end) & (adopted.lifetime > OUTLIER))):
+        return belief
+    rows = np.concatenate([np.arange(total), lasting])
+    hypotheses = belief.hypotheses.take(rows)
+    hypotheses.end[total:] = belief.time
+    hypotheses.odds[total:] += math.log(min(seconds / EPISODE, 0.2))
+    return replace(belief, hypotheses=hypotheses, information=belief.information[rows][:, rows])
+
+
+def settle(belief: Belief) -> Belief:
+    """Keep the adopted few: merge the steps of one cause, and leave to the filter what is over or negligible."""
+    for k in range(len(belief.sizes) - 1, -1, -1):
+        adopted, decided = belief.adopted, belief.time - UNDECIDED
+        if adopted.onset[k] > decided:
+            continue
+        twins = np.flatnonzero((adopted.cause == adopted.cause[k]) & adopted.steps & (adopted.onset <= decided))
+        if len(twins) > 1:
+            first, second = twins[np.argsort(adopted.onset[twins], kind="stable")[:2]]
+            return settle(_absorb(_merge(belief, first, second), first))
+        left = abs(belief.sizes[k]) * math.exp((adopted.onset[k] - belief.time) / adopted.lifetime[k])
+        if adopted.end[k] <= decided or (left < NEGLIGIBLE and math.isinf(adopted.end[k])):
+            belief = _absorb(belief, k)
+    return belief
+
+
+def _merge(belief: Belief, first: int, second: int) -> Belief:
+    """The second step becomes the sum of both, and the first a change that lasted from one to the other."""
+    old, sizes, information = belief.hypotheses, belief.sizes.copy(), belief.information.copy()
+    new, both = Hypotheses(*(column.copy() for column in old)), [first, second]
+    for array in (new.score, new.absorbed, information, information.T):
+        array[first] -= array[second]
+    sizes[second] += sizes[first]
+    new.onset[second] = old.onset[max(both, key=lambda k: belief.sizes[k] * sizes[second])]
+    new.falling[second], new.least[second] = 0.0, -np.inf
+    new.variance[both], new.end[first] = SIZE**2 + sizes[both] ** 2, old.onset[second]
+    return replace(belief, hypotheses=new, information=information, sizes=sizes)
+
+
+def _absorb(belief: Belief, k: int) -> Belief:
+    """Integrate an adopted hypothesis out."""
+    old, rest = belief.hypotheses, np.delete(np.arange(len(belief.information)), k)
+    precision, score = belief.information[k, k] + 1 / old.variance[k], old.score[k]
+    [effect] = effects(old, np.array([k]), belief.time)
+    new = old.take(rest)
+    shared = belief.information[k, rest] / precision
+    return replace(
+        belief,
+        filter=Gaussian(
+            belief.filter.mean + effect * score / precision,
+            belief.filter.covariance + np.outer(effect, effect) / precision,
+        ),
+        hypotheses=new._replace(score=new.score - shared * score, absorbed=new.absorbed + np.outer(shared, effect)),
+        information=belief.information[rest][:, rest] - np.outer(shared, shared) * precision,
+        sizes=np.delete(belief.sizes, k),
+    )

@@ -1,0 +1,220 @@
+"""The operational laws (Denning and Buzen, 1978), which hold in any window, steady or not.
+
+    throughput = rate + Σ a caller's throughput · calls
+    busy cores = Σ throughput · demand + background
+    latency = wait for a thread + holding time
+    holding time = demand · stretch + delay + Σ calls · the callee's latency
+    busy threads = Σ throughput · holding time
+
+Whatever is measured on a right-hand side is taken as measured, so each law is linear, and local to a tier. Queueing
+theory gives only the stretch and the wait. It can't say how long a full queue is, so there the measured latencies do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.common.arrays import Flags, Floats
+from queuesight.common.compiled import inlined, kernel, leaf
+from queuesight.model.network import DELAY, FCFS, SENT, Habits, Shape, Values
+from queuesight.model.values import cut, cut_habits
+from queuesight.solver.curves import below_one
+from queuesight.solver.layout import EPSILON, Traffic
+from queuesight.solver.open_network import stretch_of
+from queuesight.solver.quota import effective_cores, usable_cores
+
+FILLING, FILLED = 0.7, 0.9  # between these utilisations, a queue's length passes from theory to measurement
+FULLEST = 0.97  # theory is asked about no measured utilisation above this
+
+
+class Given(NamedTuple):
+    """What the laws take from a window, by row."""
+
+    measured: Floats  # NaN where missing
+    served: Floats  # by entry: the share of its requests that weren't refused
+    overlap: Floats  # by entry: the time in its calls over their sum, which is below 1 if they are parallel
+    full: Flags  # by processor, and then by pool
+
+
+class _Measurements(NamedTuple):
+    busy: Floats
+    utilization: Floats
+    busy_threads: Floats
+    latency: Floats
+    throughput: Floats
+
+
+class _Work(NamedTuple):
+    """Arrays that all rows share. All are by entry, but the last."""
+
+    traffic: Traffic
+    cpu: Floats
+    holding: Floats
+    latency: Floats  # as measured, or else as predicted
+    hidden: Floats  # how full the fullest queue is that its latency holds, if nothing measures that latency
+    full: Floats  # the same, whether measured or not
+    fullness: Floats  # by processor
+
+
+@kernel
+def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doubt: Floats) -> None:
+    """For each row of values. The rows of `given` are used in turn, and again from the first.
+
+    `doubt` is 1 for a measurement that holds the time in a full queue, and 0 for one that is far from any.
+    """
+    processors, (flow, cpu, holding, latency, hidden, full) = len(shape.discipline), np.zeros((6, len(shape.task)))
+    traffic = Traffic(flow, np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
+    work = _Work(traffic, cpu, holding, latency, hidden, full, np.zeros(processors))
+    for i in range(len(rows)):
+        values, habits, j = cut(shape, rows[i]), cut_habits(shape, rows[i]), i % len(given.measured)
+        measured, out, doubts = _cut(shape, given.measured[j]), _cut(shape, predicted[i]), _cut(shape, doubt[i])
+        _flows(shape, values, measured, given.served[j], flow, out)
+        for p in range(processors):
+            _cpu_times(shape, values, habits, measured, p, work, out)
+        last = len(shape.task)
+        for t in range(len(shape.processor) - 1, -1, -1):  # callees first
+            first = last - 1
+            while first and shape.task[first - 1] == t:
+                first -= 1
+            _holding_times(shape, values, measured, given.served[j], given.overlap[j], first, last, work, doubts)
+            _latencies(shape, values, habits, measured, first, last, work, out, doubts)
+            last = first
+
+
+@inlined
+def _cut(shape: Shape, vector: Floats) -> _Measurements:
+    p, latency, throughput = len(shape.discipline), len(vector) - 2 * len(shape.task), len(vector) - len(shape.task)
+    return _Measurements(
+        vector[:p], vector[p : 2 * p], vector[2 * p : latency], vector[latency:throughput], vector[throughput:]
+    )
+
+
+@leaf
+def _or_else(measured: float, predicted: float) -> float:
+    return predicted if math.isnan(measured) else measured
+
+
+@leaf
+def _fullness(utilization: float) -> float:
+    share = min(max((utilization - FILLING) / (FILLED - FILLING), 0.0), 1.0)
+    return share * share * (3 - 2 * share)
+
+
+@leaf
+def _flows(
+    shape: Shape, values: Values, measured: _Measurements, served: Floats, flow: Floats, out: _Measurements
+) -> None:
+    """The forced flow law, and the utilisation law."""
+    for e in range(len(flow)):
+        out.throughput[e] = values.rate[e] + EPSILON
+    for p in range(len(out.busy)):
+        out.busy[p] = values.background[p] * values.replicas[p] + EPSILON
+    for e in range(len(flow)):  # callers first
+        out.throughput[e] *= served[e]
+        flow[e] = _or_else(measured.throughput[e], out.throughput[e])
+        out.busy[shape.processor[shape.task[e]]] += flow[e] * values.demand[e]
+        for c in range(shape.first_call[e], shape.first_call[e + 1]):
+            out.throughput[shape.callee[c]] += flow[e] * values.calls[c]
+
+
+@leaf
+def _cpu_times(
+    shape: Shape, values: Values, habits: Habits, measured: _Measurements, p: int, work: _Work, out: _Measurements
+) -> None:
+    """Each request's time on processor p, or waiting for it."""
+    cores, threads, load, residual = usable_cores(values, p), 0.0, EPSILON, 0.0
+    out.utilization[p] = out.busy[p] / (cores * values.replicas[p])
+    seen = _or_else(measured.busy[p] / (cores * values.replicas[p]), measured.utilization[p])
+    utilization = below_one(out.utilization[p]) if math.isnan(seen) else min(seen, FULLEST)
+    work.fullness[p] = 0.0 if shape.discipline[p] == DELAY else _fullness(_or_else(seen, 0.0))
+    for e in range(len(shape.task)):
+        if shape.processor[shape.task[e]] == p:
+            load += work.traffic.flow[e] * values.demand[e]
+            residual += work.traffic.flow[e] * values.demand[e] ** 2 * (1 + shape.scv[e]) / 2
+            threads += values.threads[shape.task[e]] if not e or shape.task[e - 1] != shape.task[e] else 0.0
+    alone, queued, batched = 1.0, 0.0, 0.0
+    if shape.discipline[p] != DELAY:
+        work.traffic.load[p], alone = utilization * cores, 1 / min(values.cores[p], 1.0)
+        speed = effective_cores(shape, values, work.traffic, p)
+        stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), threads / speed)
+        queued = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
+        batched = habits.companions[p] / cores / (1 - utilization)
+    for e in range(len(shape.task)):
+        if shape.processor[shape.task[e]] == p:
+            ahead = residual / load if shape.discipline[p] == FCFS else values.demand[e]
+            work.cpu[e] = values.demand[e] * (alone + batched) + ahead * queued
+
+
+@leaf
+def _holding_times(
+    shape: Shape,
+    values: Values,
+    measured: _Measurements,
+    served: Floats,
+    overlap: Floats,
+    first: int,
+    last: int,
+    work: _Work,
+    doubt: _Measurements,
+) -> None:
+    """Of the entries of one task."""
+    for e in range(first, last):
+        calling, work.hidden[e], work.full[e] = 0.0, 0.0, 0.0
+        for c in range(shape.first_call[e], shape.first_call[e + 1]):
+            if shape.manner[c] != SENT:
+                callee = shape.callee[c]
+                calling += overlap[e] * values.calls[c] * served[callee] * work.latency[callee]
+                work.hidden[e] = max(work.hidden[e], work.hidden[callee])
+                work.full[e] = max(work.full[e], work.full[callee])
+        own = work.cpu[e] + values.delay[e] + EPSILON
+        if not math.isnan(measured.latency[e]):
+            calling += work.hidden[e] * (max(measured.latency[e] - own, 0.0) - calling)
+        work.holding[e], doubt.latency[e] = own + calling, work.full[e] * calling / (own + calling)
+
+
+@leaf
+def _latencies(
+    shape: Shape,
+    values: Values,
+    habits: Habits,
+    measured: _Measurements,
+    first: int,
+    last: int,
+    work: _Work,
+    out: _Measurements,
+    doubt: _Measurements,
+) -> None:
+    """Of the entries of one task. They share its queues, so their differences tell them apart even when it is full."""
+    t, flow, holding = shape.task[first], work.traffic.flow, work.holding
+    p, threads, held, square = shape.processor[t], values.threads[t], EPSILON, 0.0
+    for e in range(first, last):
+        held, square = held + flow[e] * holding[e], square + flow[e] * holding[e] ** 2
+    utilization = min(_or_else(measured.busy_threads[t], held) / (threads * values.replicas[p]), FULLEST)
+    wait, pool_full, cpu_full = 0.0, _fullness(utilization), work.fullness[p]
+    if threads < math.inf:
+        wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
+        wait *= math.exp(habits.log_wait_factor[p])
+
+    excess, requests, on_cpu = 0.0, EPSILON, EPSILON
+    for e in range(first, last):
+        if not math.isnan(measured.latency[e]):
+            excess += flow[e] * (measured.latency[e] - holding[e] - wait)
+            requests, on_cpu = requests + flow[e], on_cpu + flow[e] * work.cpu[e]
+    longer = max(pool_full * excess / requests, -wait)
+    slower = cpu_full * (1 - pool_full) * excess / on_cpu
+
+    out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full * (1 - pool_full)
+    for e in range(first, last):
+        holding[e] += max(slower * work.cpu[e], values.demand[e] - work.cpu[e])
+        out.latency[e] = wait + longer + holding[e]
+        out.busy_threads[t] += flow[e] * holding[e]
+        doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])
+        doubt.latency[e] = max(doubt.latency[e], cpu_full * (1 - pool_full), pool_full / 4)
+        work.latency[e], work.full[e] = (
+            _or_else(measured.latency[e], out.latency[e]),
+            max(work.full[e], pool_full, cpu_full),
+        )
+        for c in range(shape.first_call[e], shape.first_call[e + 1]):  # its calls are counted long before it is
+            doubt.throughput[shape.callee[c]] = max(doubt.throughput[shape.callee[c]], work.full[e])
+        work.hidden[e] = max(work.hidden[e], pool_full, cpu_full) * math.isnan(measured.latency[e])

@@ -1,0 +1,75 @@
+"""The measurement model h: what a window should show, for given values of the parameters.
+
+Under open load that is the operational laws. Users wait for their turn, so a model with users always has a steady
+state, and h is the solver's, as in the papers.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.estimation.laws import FILLED, Given, apply_laws
+from queuesight.model.network import PARALLEL, SENT, Network
+from queuesight.model.readings import utilization_of
+from queuesight.solver.layout import EPSILON
+from queuesight.solver.sensitivity import STEP
+from queuesight.solver.solution import at_own_load, solve
+
+STACK = 500_000  # numbers in one stack of nudged rows
+
+
+class Expectation(NamedTuple):
+    """By row of values, and measurement."""
+
+    predicted: Floats
+    doubt: Floats  # from 0 to 1: how much of it is time in a full queue, which no model knows well
+
+
+def given_by(network: Network, rows: Floats, measured: Floats) -> Given:
+    """What the laws need of some windows. `rows` are the baseline's values under each one's load."""
+    ones = np.ones((len(rows), len(network.entries)))
+    if network.closed_classes:
+        return Given(
+            measured, ones, ones, np.zeros((len(rows), len(network.processors) + len(network.tasks)), np.bool_)
+        )
+    overlap = _overlap(network, rows) if PARALLEL in network.shape.manner else ones
+    given = Given(measured, ones, overlap, utilization_of(network, rows, measured) >= FILLED)
+    return given._replace(served=_served(network, rows, given)) if given.full.any() else given
+
+
+def _overlap(network: Network, rows: Floats) -> Floats:
+    """As the solver has it."""
+    shape, solution = network.shape, solve(network, rows)
+    each = rows[:, network.spans["calls"]] * solution.latency[:, shape.callee] * (shape.manner != SENT)
+    in_turn = each @ (network.callers[:, None] == np.arange(len(network.entries)))
+    calling = solution.latency - solution.thread_wait - solution.cpu_time - rows[:, network.spans["delay"]]
+    return np.asarray(np.clip(calling / (in_turn + EPSILON), 0.0, 1.0))
+
+
+def _served(network: Network, rows: Floats, given: Given) -> Floats:
+    """A full tier that does less than the baseline asks of it is refusing requests. They haven't become cheaper."""
+    spans, processors, full = network.spans, len(network.processors), given.full
+    shares = given.measured / expect(network, rows, given).predicted
+    by_cpu = np.where(full[:, :processors], np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]]), 1.0)
+    by_flow, is_full = shares[:, spans["throughput"]], full[:, network.hosts] | full[:, processors + network.shape.task]
+    return np.where(is_full, np.fmin(np.where(np.isnan(by_flow), by_cpu[:, network.hosts], by_flow), 1.0), 1.0)
+
+
+def expect(network: Network, rows: Floats, given: Given) -> Expectation:
+    doubt = np.zeros((len(rows), given.measured.shape[1]))
+    if network.closed_classes:
+        return Expectation(solve(network, rows).measurements + EPSILON, doubt)
+    predicted = np.empty(doubt.shape)
+    apply_laws(network.shape, at_own_load(network, rows), given, predicted, doubt)
+    return Expectation(predicted, doubt)
+
+
+def linearize(network: Network, rows: Floats, given: Given, directions: Floats) -> tuple[Expectation, Floats]:
+    """Also returns, by direction, row and measurement, the derivative of its logarithm."""
+    count, size = len(rows), max(STACK // rows.size, 1)
+    steps = np.concatenate([np.zeros((1, rows.shape[1])), STEP * directions])
+    stacks = ((rows + steps[i : i + size, None]).reshape(-1, rows.shape[1]) for i in range(0, len(steps), size))
+    parts = [expect(network, stack, given) for stack in stacks]
+    predicted = np.concatenate([part.predicted for part in parts]).reshape(len(steps), count, -1)
+    return Expectation(predicted[0], parts[0].doubt[:count]), (predicted[1:] / predicted[0] - 1) / STEP

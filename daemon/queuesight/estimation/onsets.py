@@ -1,0 +1,74 @@
+"""The hypotheses that begin in one window, and how likely each is beforehand."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from queuesight.common.arrays import Floats, Ints
+from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
+from queuesight.estimation.causes import STEP, TRANSIENT, WARMING, Causes
+from queuesight.estimation.hypotheses import Hypotheses
+from queuesight.estimation.sensor import Linearization, Sensor
+
+EXPECTED = 5.0  # added to the log odds of a change where one is expected
+AGAIN = 4.0  # and to those of a step in a cause that has lately stepped: releases come in runs, and are rolled back
+TAIL = 1.5  # the exponent with which larger changes are rarer
+BURST = 0.5  # the size of a brief rise that may be a process starting
+NO_JOB = 5.0  # taken off those of background CPU where a tier is full, which hides whose work that is
+LIKELIEST = -2.0  # no change in one window has higher log odds
+LEEWAY = 0.1  # by which a fall may exceed all that there is, since the baseline isn't exact
+
+
+def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Collection[float]]) -> Hypotheses:
+    """`expected` has, by processor, the lifetimes of the changes that a known event makes likelier."""
+    nominal, causes, shifts = sensor.nominal, sensor.nominal.causes, belief.shifts()
+    cause, lifetime, odds, falling, size = causes.onsets
+    odds = odds - NO_JOB * (causes.kinds["background"] & sensor.full[causes.processors])[cause]
+    unrest = (belief.unrest * causes.modelled)[cause] * (lifetime == STEP)
+    odds += AGAIN * (unrest > 3 * NEGLIGIBLE)
+    if len(belief.sizes):  # a process starts with a burst of CPU
+        adopted = belief.adopted
+        bursts = adopted.cause[(belief.sizes > BURST) & ~adopted.steps & (adopted.onset > belief.time - UNDECIDED)]
+        odds += EXPECTED * (np.isin(causes.processors[cause], causes.processors[bursts]) & (lifetime == WARMING))
+    for processor, lifetimes in expected.items():
+        odds += EXPECTED * ((causes.processors[cause] == processor) & np.isin(lifetime, list(lifetimes)))
+    least = np.concatenate([nominal.floor - LEEWAY, np.full(len(causes.signals), -np.inf)]) - shifts
+    fresh = hypotheses_of(cause, lifetime, belief.time, np.minimum(odds, LIKELIEST), len(shifts))
+    return fresh._replace(
+        falling=falling * (shifts[cause] <= 0), variance=size**2 + (unrest / 2) ** 2, least=least[cause]
+    )
+
+
+def widened(fresh: Hypotheses, causes: Causes, linear: Linearization) -> Hypotheses:
+    """The prior of a size has a heavy tail: it is as wide as the window asks.
+
+    That makes a cause less likely if it is a small part of every signal, and so has to change far more than they did.
+    A transient is modest, and so is a change in queueing, which could otherwise imitate any delay.
+    """
+    weighted = linear.jacobian.T / np.einsum("sj,sj->s", linear.sources, linear.sources)
+    precision = np.einsum("cs,sc->c", weighted, linear.jacobian) + 1e-12
+    asked = np.maximum((weighted @ (linear.ratio - 1)) ** 2 / precision - 1, 0.0) / precision * ~causes.kinds["wait"]
+    wider = 1 + asked[fresh.cause] * ~np.isin(fresh.lifetime, (TRANSIENT, WARMING)) / fresh.variance
+    leverage = 1 / np.clip(np.abs(linear.jacobian).max(axis=0), 1e-6, 1.0)[fresh.cause]
+    return fresh._replace(
+        variance=fresh.variance * wider, odds=fresh.odds - TAIL * np.log(np.minimum(np.sqrt(wider), leverage))
+    )
+
+
+def hypotheses_of(
+    cause: Ints, lifetime: Floats | float, onset: Floats | float, odds: Floats | float, causes: int
+) -> Hypotheses:
+    """Of any size, and with no evidence yet."""
+    none = np.zeros(len(cause))
+    return Hypotheses(
+        cause,
+        none + lifetime,
+        none + onset,
+        none + np.inf,
+        none + odds,
+        none,
+        none + SIZE**2,
+        none - np.inf,
+        none,
+        np.zeros((len(cause), causes)),
+    )

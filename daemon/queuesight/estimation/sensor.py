@@ -1,0 +1,110 @@
+"""One window as a tracker sees it: the measurement model to first order, and the sources of its noise."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.estimation.causes import Causes
+from queuesight.estimation.laws import Given
+from queuesight.estimation.measurement import given_by, linearize
+from queuesight.estimation.nominal import Nominal
+from queuesight.solver.sensitivity import sampling_variance
+
+USELESS = 9.0  # a signal with a larger relative variance than this is left out
+JITTER = {"busy": 0.03, "utilization": 0.03, "busy_threads": 0.03, "latency": 0.01, "throughput": 0.005}
+FULL_NOISE = 0.05  # time in a full queue has this much more noise,
+FULL_BIAS = 0.2  # and may be this far off for a while
+AMPLIFIED = 1.5  # queueing that is more than this times the usual is as little known as a full queue
+FAR = 1.5  # noise is in proportion to the prediction, unless the measurement is this many times as large
+
+
+class Linearization(NamedTuple):
+    """All is relative to the predicted signals, of which it has those that this window can speak for."""
+
+    signals: Ints  # their numbers
+    predicted: Floats
+    ratio: Floats  # measured over predicted
+    jacobian: Floats  # by signal and cause
+    sources: Floats  # by signal and source of noise: one standard deviation of it, by theory
+
+
+class Sensor(NamedTuple):
+    nominal: Nominal
+    given: Given
+    full: Flags  # by processor: its CPU or one of its pools is
+    seconds: float  # over which it was measured
+    unknown: Ints  # the places of rates that the window lacks, and that were carried forward
+
+    def at(self, deviation: Floats, signals: Ints | None = None) -> Linearization:
+        """The biases of `deviation` are taken to be 0."""
+        nominal, causes = self.nominal, self.nominal.causes
+        network, places = causes.network, causes.network.places(causes.signals)
+        values, count = nominal.values_at(deviation), len(causes.places)
+        values[network.spans["reference_rate"]] = 0  # the demands are those of this load already
+        levels, waits = np.maximum(1 + deviation[:count], 0.05), causes.kinds["wait"][:count]
+        directions = nominal.directions * np.where(waits, 1.0, levels)[:, None]
+        if len(self.unknown):
+            directions = np.vstack([directions, np.where(np.arange(len(values)) == self.unknown[:, None], values, 0)])
+        ([predicted], [doubt]), slopes = linearize(network, values[None], self.given, directions)
+        slopes, by_unknown = slopes[:count, 0, places].T, slopes[count:, 0, places].T
+
+        amplified = slopes @ (waits * (1 - AMPLIFIED / np.maximum(levels, AMPLIFIED)))
+        doubt = np.maximum(doubt[places], np.clip(amplified, 0, 1))
+        bias = np.sqrt(nominal.covariance.diagonal()[count:] + causes.wander[count:] ** 2)
+        jacobian = np.concatenate([slopes / levels, np.diag(1 + FULL_BIAS * doubt / bias)], axis=1)
+
+        variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), self.seconds)[places]
+        shared = jacobian * _sampling(causes, values, nominal.units, predicted, self.seconds)
+        own, queued = np.diag(np.sqrt(np.minimum(variance, USELESS))), np.diag(FULL_NOISE * doubt)[:, doubt > 0]
+        corrected = _with_discrepancy(nominal, predicted[places])
+        ratio = self.given.measured[0, places] / corrected
+        sources = np.concatenate([shared, own, by_unknown, queued], axis=1) * scale_of(ratio)[:, None]
+        if signals is None:
+            signals = np.flatnonzero((variance < USELESS) & (ratio > 0))
+        return Linearization(signals, corrected[signals], ratio[signals], jacobian[signals], sources[signals])
+
+
+def _with_discrepancy(nominal: Nominal, predicted: Floats) -> Floats:
+    """What the model leaves out of a latency is a time, and doesn't grow with the rest."""
+    network, usual = nominal.causes.network, np.exp(nominal.discrepancy)
+    entry = network.places(nominal.causes.signals) - network.spans["latency"].start
+    is_latency = (entry >= 0) & (entry < len(network.entries))
+    factor = np.where(is_latency, 1 + nominal.latencies[entry * is_latency] * (1 - 1 / usual) / predicted, usual)
+    return np.asarray(predicted * np.clip(factor, np.minimum(usual, 1), np.maximum(usual, 1)))
+
+
+def scale_of(ratio: Floats) -> Floats:
+    """Noise is in proportion to a signal's level. That is the predicted one, unless the measured one is far from it."""
+    return np.asarray(np.fmax(ratio / FAR, 1.0) * np.sqrt(np.fmin(ratio * FAR, 1.0)))
+
+
+def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints) -> Sensor:
+    network = nominal.causes.network
+    given = given_by(network, nominal.values[None], measured[None])
+    [full] = given.full[:, : len(network.processors)].copy()
+    full[network.shape.processor[given.full[0, len(full) :]]] = True
+    return Sensor(nominal, given, full, seconds, unknown)
+
+
+def _sampling(causes: Causes, values: Floats, units: Floats, predicted: Floats, seconds: float) -> Floats:
+    """By cause: how far its mean over one window's requests strays by chance."""
+    network, kinds, count = causes.network, causes.kinds, len(units)
+    owners, jitter = _layout(causes)
+    requests = np.maximum(predicted[network.spans["throughput"]] * seconds, 1.0)
+    size = values[causes.places]
+    sampled = np.where(kinds["calls"][:count], np.sqrt(np.abs(size)) / 2, size) / units / np.sqrt(requests[owners])
+    # A queue remembers, so its mean wait varies far more than its count of requests says.
+    spare = np.maximum(1 - predicted[network.spans["utilization"]], 0.1)
+    queueing = 3 / spare / np.sqrt(np.bincount(network.hosts, requests, len(spare)) + 1)
+    by_tier = queueing[causes.processors[:count]] * kinds["wait"][:count]
+    return np.concatenate([np.where(owners < 0, by_tier, sampled), jitter])
+
+
+@lru_cache(256)
+def _layout(causes: Causes) -> tuple[Ints, Floats]:
+    """The entry of each cause but the biases, or −1 for one of a processor; and the jitter of each signal."""
+    slots, by_entry = causes.network.slots, ("demand", "delay", "think", "calls")
+    owners = [slots[cause.name].owner if cause.kind in by_entry else -1 for cause in causes.each[: len(causes.places)]]
+    return np.array(owners, np.int64), np.array([JITTER[slots[signal].quantity] for signal in causes.signals])

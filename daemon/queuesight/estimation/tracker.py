@@ -1,0 +1,270 @@
+"""The default tracker: an iterated extended Kalman filter, and hypotheses about what has changed.
+
+    deviation from the baseline = wander + Σ size · e^(−(time − onset) / lifetime)
+
+The filter follows the wander, which keeps returning to 0. The sum is over the adopted hypotheses: steps, transients and
+outliers. They are its modes. An IMM would merge them after each window, and forget weak evidence; these keep theirs.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.common.frozen import replace
+from queuesight.common.linear import whitener_of
+from queuesight.estimation.belief import SIZE, UNDECIDED, WANDER_TIME, Belief, learned, predict, settle, with_endings
+from queuesight.estimation.causes import OUTLIER, STEP
+from queuesight.estimation.estimate import NO_INNOVATION, Change, Estimate, Innovation
+from queuesight.estimation.hypotheses import (
+    Hypotheses,
+    Information,
+    Verdict,
+    effects,
+    promising,
+    rivals_of,
+    search,
+    weigh,
+)
+from queuesight.estimation.kalman import Gaussian
+from queuesight.estimation.noise import UNLEARNED, covariance_of, learn_noise, sources_of
+from queuesight.estimation.nominal import Nominal
+from queuesight.estimation.onsets import fresh_hypotheses, hypotheses_of, widened
+from queuesight.estimation.sensor import Linearization, Sensor, scale_of
+from queuesight.model.network import Network
+
+HORIZON, KEPT = 3_600.0, 96  # hypotheses that aren't adopted are kept for so many seconds, and at most so many
+SOON = 1_200.0  # seconds, within which a change that is called detectable would be found
+SIGNATURE_ERROR = 0.15  # the share of a surprise that no hypothesis needs to explain
+NEAR = 0.1  # the measurement model is linearized again after a move that changes a signal by more than this
+
+
+class _Update(NamedTuple):
+    linear: Linearization
+    noise: Floats
+    whitener: Floats
+    surprise: Floats  # the whitened innovation, given the changes that were adopted before
+    gain: Floats
+    mean: Floats
+    hypotheses: Hypotheses
+    information: Information
+    verdict: Verdict
+    deviation: Floats
+
+
+@dataclass(frozen=True)
+class Tracker:
+    iterations: int
+    rfac: float | None
+
+    def start(self, nominal: Nominal, time: float, earlier: object, changes: Collection[Change]) -> Belief:
+        causes = nominal.causes
+        noise, wander = (earlier.noise, earlier.wander) if isinstance(earlier, Belief) else (UNLEARNED, UNLEARNED)
+        noise, wander = noise.select(sources_of(causes)), wander.select(causes.names)
+        sizes, errors, onsets = np.array([(c.shift, c.error, min(c.since, time)) for c in changes]).reshape(-1, 3).T
+        steps = hypotheses_of(np.array([c.cause for c in changes], np.int64), STEP, onsets, 0.0, len(causes.each))
+        variance, precision = SIZE**2 + sizes**2, 1 / errors**2
+        steps = steps._replace(variance=variance, score=sizes * (precision + 1 / variance))
+        covariance = nominal.covariance + np.diag(causes.wander**2 * wander.factors)
+        return Belief(
+            time,
+            Gaussian(np.zeros(len(covariance)), covariance),
+            steps,
+            np.diag(precision),
+            sizes.copy(),
+            np.zeros(len(covariance)),
+            np.zeros(len(covariance)),
+            noise,
+            wander,
+        )
+
+    def step(
+        self, belief: Belief, sensor: Sensor, time: float, expected: Mapping[int, Collection[float]]
+    ) -> tuple[Belief, Innovation]:
+        nominal, causes, stationary = sensor.nominal, sensor.nominal.causes, _stationary(belief, sensor.nominal)
+        aged = predict(settle(belief), stationary, time, math.exp(-abs(time - belief.time) / WANDER_TIME))
+        prior = with_endings(aged, causes.seconds)
+        deviation = prior.deviation()
+        linear = sensor.at(point := _feasible(deviation, nominal))
+        if not len(linear.signals):
+            return aged, NO_INNOVATION
+        miss = np.log(linear.ratio)
+        linear = _blunted(linear, miss)
+        fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear)
+        update = first = self._update(prior, fresh, linear, point, nominal)
+        if np.abs(linear.jacobian @ (first.deviation - deviation)).max() > NEAR:
+            update = self._iterate(prior, fresh, sensor, linear, point, miss) or first
+
+        hypotheses, covariance = update.hypotheses, prior.filter.covariance - update.gain @ update.gain.T
+        latest = np.where(np.isinf(hypotheses.end), hypotheses.onset, hypotheses.end)
+        kept = promising(hypotheses, update.verdict, (hypotheses.lifetime > OUTLIER) & (latest > time - HORIZON), KEPT)
+        adopted = hypotheses.take(update.verdict.adopted)
+        changed = ((adopted.end == time) | (adopted.onset == time) & (adopted.lifetime > OUTLIER)).any()
+        posterior = Belief(
+            time,
+            Gaussian(update.mean, (covariance + covariance.T) / 2),
+            hypotheses.take(kept),
+            update.information.among(kept),
+            update.verdict.sizes,
+            prior.unrest,
+            prior.settled,
+            prior.noise if changed else learn_noise(prior.noise, linear.sources, first.whitener, first.surprise),
+            prior.wander,
+        )
+        posterior = learned(posterior, stationary, causes)
+        signals = [causes.signals[s] for s in linear.signals.tolist()]
+        parts = miss, np.sqrt(first.noise.diagonal() - linear.sources[:, -len(miss) :].diagonal() ** 2)
+        return posterior, Innovation(*(dict(zip(signals, p.tolist(), strict=True)) for p in parts))
+
+    def _iterate(
+        self, prior: Belief, fresh: Hypotheses, sensor: Sensor, first: Linearization, point: Floats, miss: Floats
+    ) -> _Update | None:
+        """An outlier fits from anywhere, and a change only from near by. So judge it from where it would lead."""
+        nominal, changes, linear = sensor.nominal, fresh.take(np.flatnonzero(fresh.lifetime > OUTLIER)), first
+        count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
+        for turn in range(1, self.iterations):
+            move = _feasible(self._update(prior, changes, linear, point, nominal).deviation, nominal) - point
+            if np.abs(linear.jacobian * move).max() < NEAR:
+                break
+            # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
+            size = point[:count] - floor + 0.01
+            move[:count] = np.clip(move[:count], -2 / 3 * size, 2 * np.maximum(size, 1.0))
+            point = point + move / (1 + turn // 8)
+            linear = sensor.at(point, first.signals)
+            # Noise grows with the level, so from up there no rise would look far. Meet the old level half way.
+            halfway = np.sqrt(np.clip(first.predicted / linear.predicted, 0.25, 1.0))
+            linear = _blunted(linear._replace(sources=linear.sources * halfway[:, None]), miss)
+        if linear is first:
+            return None
+        update = self._update(prior, fresh, linear, point, nominal)
+        further = linear.jacobian @ (_feasible(update.deviation, nominal) - point)
+        return update if np.abs(further).max() < 3 * NEAR else None
+
+    def _update(
+        self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, nominal: Nominal
+    ) -> _Update:
+        """Kalman's update for the wander, and the same for what it absorbs of each hypothesis."""
+        jacobian, noise = linear.jacobian, covariance_of(prior.noise, linear.sources, self.rfac)
+        cross = prior.filter.covariance @ jacobian.T
+        whitener = whitener_of(jacobian @ cross + noise)
+        white, gain = whitener @ jacobian, cross @ whitener.T
+        residual = linear.ratio - 1
+        innovation = whitener @ residual + white @ (point - prior.filter.mean)
+
+        earlier = effects(prior.hypotheses, np.arange(len(prior.information)), prior.time) @ white.T
+        surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white.T[fresh.cause]
+        hypotheses = prior.hypotheses.join(fresh)
+        signatures = np.concatenate([earlier, new])
+        hypotheses.score[:] += signatures @ innovation
+        hypotheses.absorbed[:] += signatures @ gain.T
+        information, mean = Information(prior.information, signatures), prior.filter.mean + gain @ innovation
+        verdicts = (search(hypotheses, information, np.array(start, np.int64)) for start in _starts(prior))
+        verdict = max(verdicts, key=lambda verdict: verdict.posterior)
+        deviation = mean + verdict.sizes @ effects(hypotheses, verdict.adopted, prior.time)
+        return _Update(linear, noise, whitener, surprise, gain, mean, hypotheses, information, verdict, deviation)
+
+    def estimate(self, belief: Belief, nominal: Nominal, time: float) -> Estimate:
+        causes, total, count = nominal.causes, len(belief.information), len(belief.sizes)
+        verdict = weigh(belief.hypotheses, Information(belief.information, np.zeros((total, 0))), np.arange(count))
+        to_parameters = nominal.directions[:, causes.places[: len(causes.tracked)]]
+        effect = effects(belief.hypotheses, np.arange(total), belief.time)[:, : len(to_parameters)] @ to_parameters
+        wander = belief.filter.covariance[: len(to_parameters), : len(to_parameters)]
+        variance = (wander @ to_parameters * to_parameters).sum(axis=0)
+        variance += (verdict.covariance @ effect[:count] * effect[:count]).sum(axis=0)
+        # An interval allows for each hypothesis that might have been adopted too.
+        doubts = np.exp(np.minimum(verdict.adding, 0.0)) * (verdict.left**2 / verdict.precision + 1) / verdict.precision
+        variance += doubts @ (effect - verdict.imitation.T @ effect[:count]) ** 2
+        errors, changes = np.sqrt(np.abs(variance)), _changes(belief, verdict)
+        return Estimate(nominal, *self.ahead(belief, nominal, 0), errors, changes, _modes(belief, verdict))
+
+    def ahead(self, belief: Belief, nominal: Nominal, windows: int) -> tuple[Network, Floats]:
+        """What only explains a signal away is no part of the model, unless it has changed for good."""
+        deviation = np.where(nominal.causes.modelled, belief.deviation(), belief.shifts())
+        return nominal.causes.network, nominal.values_at(deviation)
+
+    def resolution(self, belief: Belief, sensor: Sensor) -> Floats:
+        """From the mean of the windows of `SOON`, against the wander that may have come since the last."""
+        linear, kept = sensor.at(_feasible(belief.deviation(), sensor.nominal)), math.exp(-SOON / WANDER_TIME)
+        wander = kept * belief.filter.covariance + (1 - kept) * _stationary(belief, sensor.nominal)
+        noise = covariance_of(belief.noise, linear.sources, self.rfac) * min(sensor.seconds / SOON, 1.0)
+        white = whitener_of(linear.jacobian @ wander @ linear.jacobian.T + noise) @ linear.jacobian
+        return np.asarray(1 / np.sqrt((white**2).sum(axis=0) + 1e-12))
+
+    def adjustable(self, belief: Belief, count: int) -> list[int]:
+        """Only the sizes of steps. To fit all else to a few windows would throw away what many have shown."""
+        return sorted({c for c in belief.adopted.cause[belief.adopted.steps].tolist() if c < count})
+
+    def reseed(self, belief: Belief, nominal: Nominal, rows: list[int], fitted: Gaussian) -> Belief:
+        adopted, added = belief.adopted, np.zeros(len(belief.sizes))
+        by = (fitted.mean - self.estimate(belief, nominal, belief.time).parameters[rows]) / nominal.units[rows]
+        added[[np.where(adopted.steps & (adopted.cause == c), adopted.onset, -np.inf).argmax() for c in rows]] = by
+        hypotheses = belief.hypotheses._replace(
+            score=belief.hypotheses.score + added @ belief.information[: len(added)]
+        )
+        wander = Gaussian(belief.filter.mean + added @ adopted.absorbed, belief.filter.covariance)
+        return replace(belief, filter=wander, hypotheses=hypotheses, sizes=belief.sizes + added)
+
+    def rebase(self, belief: Belief, nominal: Nominal, time: float, *, afresh: bool) -> Belief:
+        """The wander was that about the old baseline, and is forgotten."""
+        if afresh:
+            return self.start(nominal, time, belief, ())
+        return predict(belief, _stationary(belief, nominal), time, 0.0)
+
+
+def _blunted(linear: Linearization, miss: Floats) -> Linearization:
+    """A window that surprises holds a part of a change and the queues that it left, so no signature fits exactly."""
+    error = SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * scale_of(linear.ratio)
+    return linear._replace(sources=np.concatenate([linear.sources, np.diag(error)], axis=1))
+
+
+def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
+    """Where the measurement model can be linearized."""
+    count = len(nominal.units)
+    return np.concatenate([np.maximum(deviation[:count], nominal.floor), np.zeros(len(deviation) - count)])
+
+
+def _stationary(belief: Belief, nominal: Nominal) -> Floats:
+    """The covariance of the wander, which is in proportion to each cause's level."""
+    levels, covariance = np.maximum(1 + belief.shifts(), 0.05), nominal.covariance.copy()
+    if levels.min() < 1:
+        covariance *= np.outer(*[np.minimum(levels, 1.0)] * 2)
+    covariance.flat[:: len(covariance) + 1] += (nominal.causes.wander * levels) ** 2 * belief.wander.factors
+    return covariance
+
+
+def _starts(prior: Belief) -> list[list[int]]:
+    """For the search, whose single moves can't undo two hypotheses that lean on each other."""
+    adopted = prior.adopted
+    changes = np.flatnonzero(adopted.lifetime > OUTLIER).tolist()
+    settled = [k for k in changes if adopted.onset[k] <= prior.time - UNDECIDED]
+    endings = np.flatnonzero(prior.hypotheses.end == prior.time).tolist()
+    ended = [k for k in changes if adopted.end[k] < prior.time] + endings
+    return [changes, *[settled] * (settled != changes), *[ended] * bool(endings)]
+
+
+def _changes(belief: Belief, verdict: Verdict) -> tuple[Change, ...]:
+    adopted, changes = belief.adopted, []
+    cause, lasting = adopted.cause, np.isinf(adopted.end) & (adopted.lifetime > OUTLIER)
+    for c in sorted(set(cause[lasting].tolist())):
+        own, onset = lasting & (cause == c), adopted.onset
+        parts, steps = verdict.sizes * np.exp((onset - belief.time) / adopted.lifetime) * own, own & adopted.steps
+        main = int(np.where(own, parts * parts.sum(), -np.inf).argmax())
+        rivals = rivals_of(belief.hypotheses, verdict, main)
+        shift, error = float(parts[steps].sum()), math.sqrt(abs(steps @ verdict.covariance @ steps))
+        changes.append(Change(c, shift, float(parts.sum()) - shift, error, float(onset[main]), rivals))
+    return tuple(changes)
+
+
+def _modes(belief: Belief, verdict: Verdict) -> dict[str, float]:
+    """The probability of each kind of change having begun in the last window."""
+    hypotheses = belief.hypotheses
+    odds = np.concatenate([-verdict.dropping, verdict.adding[len(belief.sizes) :]])
+    odds = np.exp(np.minimum(odds, 50)) * (hypotheses.onset == belief.time)
+    jump, noisy = hypotheses.lifetime == STEP, hypotheses.lifetime == OUTLIER
+    kinds = {"moving": ~(jump | noisy), "jump": jump, "noisy": noisy}
+    weights = {"steady": 1.0} | {name: float(odds @ which) for name, which in kinds.items()}
+    total = sum(weights.values())
+    return {name: weight / total for name, weight in weights.items()}

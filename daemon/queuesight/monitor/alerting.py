@@ -1,0 +1,60 @@
+"""Apply the policy, and say of each new alert what it does and what it follows."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from queuesight.capacity.headroom import headroom
+from queuesight.capacity.limits import Limits
+from queuesight.common.events import Event, describe, quantity_of
+from queuesight.diagnosis import releases
+from queuesight.diagnosis.policy import Case, apply_policy
+from queuesight.diagnosis.releases import Rollout
+from queuesight.diagnosis.subjects import Finding, deviation_of
+from queuesight.diagnosis.suspects import signals_behind
+from queuesight.estimation.sensor import Sensor
+from queuesight.monitor.setup import Setup
+from queuesight.monitor.state import Observed
+from queuesight.solver.solution import solve
+
+UNJUDGED = 1_800.0  # seconds without traffic, after which an alert has nothing left to stand on
+DOUBTS = {"latency": "; CPU and waiting can't be told apart", "cost": "; it may be any or all of its routes"}
+
+
+def alert(
+    setup: Setup,
+    cases: Mapping[str, Case],
+    findings: Sequence[Finding],
+    observed: Observed,
+    sensor: Sensor,
+    limits: Limits | None,
+) -> tuple[dict[str, Case], list[Event]]:
+    """With no `limits`, nothing is said of headroom."""
+    condition, time, settings = observed.condition, observed.time, setup.service.drift
+    if condition.name == "idle" and time - condition.since >= UNJUDGED:
+        _, ended = apply_policy(cases, [], condition.name, settings, math.inf, setup.seconds)
+        return {}, [replace(event, time=time, detail="there has been no traffic to judge by") for event in ended]
+    kept, events = apply_policy(cases, findings, condition.name, settings, time, setup.seconds)
+    for i, event in enumerate(events):
+        if event.kind == "drift":
+            finding = next(finding for finding in findings if finding.subject == event.subject)
+            events[i] = replace(event, detail=_consequences(sensor, finding, observed.rollouts, limits))
+            kept[finding.subject] = replace(kept[finding.subject], alert=describe(events[i]))
+    return kept, events
+
+
+def _consequences(sensor: Sensor, finding: Finding, rollouts: Mapping[str, Rollout], limits: Limits | None) -> str:
+    nominal, causes, network = sensor.nominal, sensor.nominal.causes, sensor.nominal.causes.network
+    detail = signals_behind(sensor, sensor.at(np.zeros(len(causes.each))), finding)
+    detail += DOUBTS.get(quantity_of(finding.subject), "")
+    if limits:
+        both = nominal.values, nominal.values_at(deviation_of(nominal, finding.changes))
+        before, after = (headroom(network, values, solve(network, values), limits).factor for values in both)
+        if before is not None and after is not None:
+            detail += f"; it takes headroom from {before:.3g}× to {after:.3g}×"
+    tier = network.processors[causes.each[finding.changes[0].cause].processor]
+    if release := releases.preceding(rollouts, tier, finding.since, causes.seconds):
+        detail += f"; {release}"
+    return detail.removeprefix("; ")

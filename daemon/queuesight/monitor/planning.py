@@ -1,0 +1,138 @@
+"""Judge the model, and if it holds, say how much room is left and how many replicas would do."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from queuesight.capacity import forecast
+from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
+from queuesight.capacity.interval import Uncertainty
+from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
+from queuesight.capacity.replicas import ReplicaPlan, keep_planning, meet_surge, plan_replicas
+from queuesight.capacity.room import TIGHT, Room, carry, room_at
+from queuesight.common.arrays import Flags
+from queuesight.common.events import Event
+from queuesight.common.frozen import replace
+from queuesight.diagnosis.subjects import deviation_of
+from queuesight.estimation import tails
+from queuesight.estimation.baseline import Baseline
+from queuesight.estimation.estimate import Estimate
+from queuesight.model.network import SENT, Network
+from queuesight.model.readings import FULL
+from queuesight.monitor.observation import Observation
+from queuesight.monitor.setup import Setup
+from queuesight.monitor.state import Model, Planning
+from queuesight.monitor.tracking import Tracked
+from queuesight.quality import trust
+from queuesight.quality.trust import Trust
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import at_own_load, resources, solve
+
+
+class Present(NamedTuple):
+    """The tracked model under this window's load."""
+
+    model: Model
+    estimate: Estimate
+    solution: Solution
+    trusted: bool
+
+
+def judge_trust(
+    earlier: Trust, baseline: Baseline, observation: Observation, tracked: Tracked
+) -> tuple[Trust, list[Event]]:
+    """No steady state explains an overload, so that counts neither way."""
+    screened, (_, network, values, *_) = observation.screened, tracked.estimate
+    if observation.condition.full or (tracked.outcome != "tracked" and "impossible" not in screened.rejected.values()):
+        return earlier, []
+    signals = screened._replace(signals=screened.signals | dict(observation.window.values))
+    shown = baseline.idle_cores, baseline.misfits if tracked.warm else {}
+    found = trust.contradictions(network, signals, values, tracked.predicted, tracked.innovation.noise, *shown)
+    return trust.judge(earlier, found, observation.time)
+
+
+def look_ahead(
+    setup: Setup, planning: Planning, present: Present, observation: Observation
+) -> tuple[Planning, Outlook]:
+    """Forecast the load, and find the replicas for each horizon, and the headroom."""
+    if not present.model.windows:  # predictions from first guesses alone would mislead
+        return planning, Outlook()
+    seen, full = observation.seen, observation.condition.full
+    service, (model, estimate, solution, *_) = setup.service, present
+    network, values, limits = estimate.network, estimate.values, setup.limits(model)
+    named = network.percentiles_among(dict.fromkeys([*service.objectives, *service.signals, *seen]))
+    forecaster = forecast.follow(
+        planning.forecaster, network, values, observation.time, setup.seconds, not observation.load_known
+    )
+    (room, found), saturated = _room(setup, planning.room, present), _saturated(network, solution, full)
+    horizons, plans = {}, dict[str, ReplicaPlan]()
+    for seconds, label in service.horizons:
+        if seconds:
+            network, values = setup.tracker(model).ahead(model.belief, estimate.nominal, round(seconds / setup.seconds))
+            solution = solve(network, under_forecast(network, values, forecaster, seconds, setup.seconds))
+        plan, earlier = None, planning.plans.get(label)
+        if earlier and room is not planning.room:  # the model has moved
+            earlier = ReplicaPlan(earlier.replicas, earlier.too_many_for)
+        if setup.is_warm(model) and present.trusted:
+            plan = (
+                plan_replicas(network, solution.values, solution, limits, earlier)
+                if (found.factor or math.inf) < TIGHT
+                else keep_planning(network, solution, limits, earlier)
+            )
+            plan = plan if saturated is None else meet_surge(network, values, saturated, [plan, earlier])
+        plans |= {label: plan} if plan else {}
+        horizons[label] = horizon_of(
+            network, solution, tails.by_address(network, solution, named, limits.corrections), plan
+        )
+    load = float(network.total_load(estimate.values))
+    highest = max(model.baseline.highest_load / load, 1.0) if load > 0 else None
+    if found.factor is not None and _overflows(network, full):
+        # The rate is only what got through, so there is no room, and nobody knows how much too little.
+        found = Headroom(min(found.factor, 1.0), found.bottleneck, 0.0, min(found.high or 1.0, 1.0))
+    outlook = Outlook(horizons, found, highest, tails.unmeasured(network, named, limits.corrections))
+    return Planning(forecaster, plans, room), outlook
+
+
+def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertainty:
+    network, nominal, fit = setup.network, estimate.nominal, model.baseline.fit
+    expected, places = nominal.referred(deviation_of(nominal, estimate.changes)), network.places(fit.parameters)
+    shifted = np.maximum(at_own_load(network, expected), 1e-12)
+    departure = np.zeros(len(expected))
+    departure[places] = (estimate.values[places] / shifted[places] - 1) * expected[places]
+    unmeasured = [network.cpu_signal(p, nominal.causes.signals) is None for p in network.hosts.tolist()]
+    hidden_cpu = np.maximum(expected[network.spans["delay"]] - nominal.values[network.spans["delay"]], 0.0) * unmeasured
+    curved = bool(expected[network.spans["reference_rate"]].any())
+    highest = model.baseline.highest_load
+    return Uncertainty(expected, *fit.uncertainty(network), departure, highest, curved, hidden_cpu, setup.seconds)
+
+
+def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room | None, Headroom]:
+    if not present.trusted:
+        return None, NO_HEADROOM
+    model, estimate, solution, *_ = present
+    now = room_at(estimate.network, solution, NO_HEADROOM, model.windows, (round(model.baseline.learned),))
+    if searched and (carried := carry(estimate.network, searched, now)):
+        return searched, carried
+    known = uncertainty_of(setup, model, estimate)
+    found = headroom(estimate.network, estimate.values, solution, setup.limits(model), known)
+    return replace(now, headroom=found), found
+
+
+def _overflows(network: Network, full: Collection[str]) -> bool:
+    """Users wait for their turn, so only open load and messages can ask for more than there is."""
+    return bool(full) and (bool(network.addresses("rate")) or SENT in network.shape.manner)
+
+
+def _saturated(network: Network, solution: Solution, full: Collection[str]) -> Flags | None:
+    """By processor: its CPU, or else one of its pools, is full, as measured or by the model. None if none is."""
+    resource_is_full = solution.offered >= FULL
+    if _overflows(network, full):
+        resource_is_full |= np.isin(resources(network, solution.values), list(full))
+    if not resource_is_full.any():
+        return None
+    saturated = resource_is_full[: len(network.processors)]
+    if not saturated.any():  # or a full pool is only waiting for those cores
+        saturated[network.shape.processor[resource_is_full[len(network.processors) :]][-1:]] = True
+    return np.asarray(saturated)

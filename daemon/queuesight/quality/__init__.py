@@ -1,0 +1,1 @@
+"""Whether the readings, and the model, can be believed."""

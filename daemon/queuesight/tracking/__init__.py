@@ -1,1 +1,0 @@
-"""Recursive estimation of the hidden parameters: an iterated EKF, and an IMM made of several."""

@@ -1,0 +1,44 @@
+"""Capacity of services that don't obey the textbook, against the simulator."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from queuesight.estimation.history import MAX_ROWS, History, admit
+from tests.support.habits import GUESSED, NETWORK, ROUTES, WINDOW, cycle, latency_under, load_of, windows_of
+from tests.support.models import ONE_QUEUE, monitor_of, noisy_windows, track
+
+DAY = 240  # windows; the memory goes by load, so a short day serves
+BEYOND = {f"{name}.rate": 1.95 * route["rate"] for name, route in ROUTES.items()}  # 1.3 times the peak
+
+
+@pytest.mark.parametrize("habit", [{}, {"elasticity": -0.25}, {"elasticity": 0.1}, {"burst": 3}], ids=str)
+def test_headroom_points_to_a_load_never_seen_by_night_and_by_day(habit):
+    monitor = monitor_of(GUESSED, WINDOW, objectives={"find.latency": latency_under(BEYOND, **habit)})
+    reports = [monitor.step(window) for window in windows_of(cycle(3 * DAY, DAY, wander=0), **habit)]
+    last, limit = sorted(reports[-DAY:], key=load_of), sum(BEYOND.values())
+    for part in (last[: DAY // 4], last[-DAY // 4 :]):
+        assert np.median([load_of(r) * r.headroom for r in part]) == approx(limit, rel=0.1)
+    assert np.mean([r.headroom_low <= limit / load_of(r) <= r.headroom_high for r in last]) > 0.85
+    assert last[0].highest_load * load_of(last[0]) == approx(load_of(last[-1]), rel=0.15)
+    assert all(report.trusted and not report.drift for report in reports)
+    _, answer = monitor.what_if([f"{address}={rate}" for address, rate in BEYOND.items()], 1)
+    assert answer.headroom == approx(1, abs=0.1)
+
+
+def test_the_interval_widens_with_the_distance_from_any_load_seen():
+    def width(rate):
+        last = track(ONE_QUEUE, noisy_windows(ONE_QUEUE, [{"api.rate": rate}] * 60), objectives={"api.latency": 0.05})[
+            -1
+        ]
+        assert last.headroom_low < 80 / rate < last.headroom_high
+        return last.headroom_high / last.headroom_low
+
+    assert width(5) > 1.2 * width(20) > 1.2**2 * width(70)
+
+
+def test_the_memory_is_bounded_and_keeps_a_load_that_was_rare():
+    history, rng = History(), np.random.default_rng(1)
+    for i in range(3 * MAX_ROWS):
+        history = admit(history, NETWORK, i * 600, {"list.rate": 300 if i == 5 else rng.uniform(10, 40)}, 600)
+    assert (len(history.table), history.table.cells.max()) == (MAX_ROWS, 300)

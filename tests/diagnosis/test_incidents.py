@@ -1,0 +1,87 @@
+"""Outages in the simulator: the condition, the first suspect and the alerts, with the defaults."""
+
+import copy
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from queuesight.common.window import Window
+from queuesight.simulator.simulation import simulate
+from tests.support.models import ONE_QUEUE, START, chain, events, monitor_of, network_of, noisy_windows, track
+
+ROUTES = {
+    "home": {"rate": 20, "demand": 0.03, "calls": {"read": 1}},
+    "buy": {"rate": 6, "demand": 0.05, "calls": {"read": 1, "write": 1}},
+}
+QUERIES = {"read": {"demand": 0.008, "delay": 0.01}, "write": {"demand": 0.01, "delay": 0.03}}
+SHOP = chain(("web", {"replicas": 3}, None, ROUTES), ("db", {"cores": 2}, 4, QUERIES))
+NETWORK = network_of(SHOP)
+SIGNALS = (*NETWORK.addresses("latency", "busy", "replicas", "throughput"), "db.busy_threads")
+HEALTHY, INCIDENT = 5_400, 600  # seconds
+
+
+def windows_with(change, window):
+    """Rates are those of the requests that were served, as an application counts them."""
+    before, during = HEALTHY // window, INCIDENT // window
+    schedule = np.tile(NETWORK.values, (before + during, 1))
+    schedule[:, NETWORK.spans["rate"]] *= 1 + 0.2 * np.sin(np.arange(len(schedule)) * window / 700)[:, None]
+    schedule[before:] = NETWORK.with_values(change)
+    return simulate(NETWORK, schedule, window, 1).windows(START, SIGNALS), before
+
+
+@pytest.mark.parametrize("window", [15, 60])
+@pytest.mark.parametrize("change", [{"read.demand": 0.09}, {"write.delay": 0.7}, {"home.calls.read": 12}], ids=str)
+def test_a_release_that_fills_a_tier_is_named_within_five_minutes_in_one_alert(change, window):
+    windows, first = windows_with(change, window)
+    reports, [cause] = track(SHOP, windows, window), change
+    [(raised, event)], later = events(reports, "drift"), reports[first + 120 // window :]
+    assert (event.subject, (raised + 1 - first) * window <= 300) == (cause, True)
+    assert {(report.condition, report.suspects[0].subject) for report in later} == {("overloaded", cause)}
+    last = reports[-1]
+    assert last.drift_ratios[cause] == approx(last.suspects[0].ratio, rel=0.01)
+    assert last.parameters[cause].value == approx(change[cause], rel=0.2)
+    assert last.headroom <= 1
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [({"home.rate": 120}, "home.rate"), ({"web.replicas": 1, "home.rate": 25}, "web.replicas")],
+    ids=str,
+)
+def test_a_surge_and_lost_replicas_are_called_that_and_are_no_drift(change, cause):
+    windows, first = windows_with(change, 60)
+    reports = track(SHOP, windows, 60)
+    assert not events(reports, "drift")
+    assert {(report.condition, report.suspects[0].subject) for report in reports[first + 1 :]} == {
+        ("overloaded", cause)
+    }
+    assert not any(report.suspects for report in reports[:first])
+
+
+def test_a_parameter_that_a_reload_adds_alerts_at_once():
+    windows, first = windows_with({"home.calls.read": 4}, 60)
+    monitor = monitor_of(SHOP, 60, track=["read.demand"])
+    for window in windows[: first - 2]:
+        monitor.step(window)
+    reloaded = monitor_of(copy.deepcopy(SHOP), 60, track=["read.demand", "home.calls.read"])
+    reloaded.adopt(monitor.state)
+    last = [reloaded.step(window) for window in windows[first - 2 :]][-1]
+    assert (last.drift, last.parameters["home.calls.read"].baseline) == (["home.calls.read"], approx(1, rel=0.05))
+
+
+@pytest.mark.parametrize(
+    ("values", "objectives", "condition"),
+    [
+        ({"api.latency": 0.03}, {"api.latency": 0.02}, "slow"),
+        ({"api.latency": 0.3}, {}, "slow"),
+        ({"api.latency": 0.3}, {"api.latency": 0.5}, "healthy"),
+        ({"cpu.busy": 0.99}, {}, "overloaded"),
+        ({"api.rate": 0.0, "cpu.busy": 0.001}, {}, "idle"),
+    ],
+    ids=str,
+)
+def test_the_condition_follows_the_measurements_in_the_first_window(values, objectives, condition):
+    *healthy, last = noisy_windows(ONE_QUEUE, [{}] * 30)
+    reports = track(ONE_QUEUE, [*healthy, Window(last.time, last.values | values)], objectives=objectives)
+    assert [report.condition for report in reports[-2:]] == ["healthy", condition]

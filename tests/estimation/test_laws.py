@@ -1,0 +1,43 @@
+"""The measurement model, against the solver where there is a steady state, and else against the simulator."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+from queuesight.estimation.measurement import expect, given_by
+from queuesight.simulator.simulation import simulate
+from queuesight.solver.solution import solve
+from tests.support.models import TWO_TIERS, chain, fork_join, network_of, tier
+
+
+def expected(network, values, measured):
+    return network.named(expect(network, values[None], given_by(network, values[None], measured[None])).predicted[0])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        TWO_TIERS,
+        tier({"api": {"rate": 50, "demand": 0.01, "scv": 4}}, discipline="fcfs"),
+        tier({"api": {"rate": 20, "demand": 0.03}}, cores=4, quota=1),
+        tier({"api": {"rate": 20, "delay": 0.1}}, threads=4),
+        fork_join(0.5),
+    ],
+    ids=["two tiers", "in order", "quota", "pool", "parallel"],
+)
+def test_with_nothing_measured_the_laws_give_the_steady_state(model):
+    network = network_of(model)
+    solved = solve(network, network.values).measurements
+    assert expected(network, network.values, solved * np.nan) == approx(network.named(solved), rel=0.02, abs=1e-6)
+
+
+@pytest.mark.parametrize("change", [{"read.demand": 0.08}, {"write.delay": 0.6}, {"page.rate": 250}], ids=str)
+def test_they_hold_in_an_overload(change):
+    front = {"page": {"rate": 30, "demand": 0.005, "calls": {"read": 1, "write": 0.25}}}
+    back = {"read": {"demand": 0.006, "delay": 0.01}, "write": {"demand": 0.01, "delay": 0.03}}
+    network = network_of(chain(("web", {"cores": 2}, 40, front), ("db", {"cores": 2}, 3, back)))
+    values = network.with_values(change)
+    measured = simulate(network, np.tile(values, (3, 1)), 300, 1).measurements[-1]
+    assert not solve(network, values).stable
+    values[network.slots["page.rate"].place] = measured[network.slots["page.throughput"].place]
+    assert expected(network, values, measured) == approx(network.named(measured), rel=0.12)

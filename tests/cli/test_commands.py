@@ -109,7 +109,8 @@ def test_a_simulated_change_is_found_by_replay(write_config):
     assert (reports[49]["drift"], reports[79]["drift"]) == ([], ["query.demand"])
     assert any(report["recalibrated"] for report in reports[50:55])
     summary = output("replay", config, "-", input=recording)
-    assert summary.startswith("Drift: query.demand (CPU per request) is 1.")
+    assert summary.startswith("Condition at the end: healthy.\nSuspect: query.demand; ")
+    assert "Drift: query.demand (CPU per request) is 1." in summary
     assert "query.demand rose from" in summary
 
 

@@ -4,12 +4,17 @@ import asyncio
 import threading
 import time
 from contextlib import closing
+from dataclasses import replace
 
+import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from queuesight.calibration.methods import METHODS
 from queuesight.config.schema import Config
+from queuesight.monitor import step
 from queuesight.runtime import engine as engine_module
+from queuesight.runtime import saving
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.shards import Shard
 from queuesight.runtime.store import Store
@@ -17,6 +22,7 @@ from queuesight.sources.mqtt import subscriber
 from queuesight.sources.prometheus.client import connect
 from queuesight.sources.prometheus.follower import follow
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
+from queuesight.web.headline import status_of
 from queuesight.web.metrics import Exposition
 from tests.support.exporter import SIGNALS, history, queue_rates
 from tests.support.models import ONE_QUEUE, noisy_windows, queue_window
@@ -25,13 +31,13 @@ from tests.support.servers import Gauges, Prometheus
 WINDOWS = noisy_windows(ONE_QUEUE, [{}] * 25 + [{"api.demand": 0.03}] * 10, 0.01)
 
 
-def run(scenario, window=30, **service):
+def run(scenario, window=30, folder=None, **service):
     """Gives the scenario an engine with the services `a` and `b`."""
     services = {name: {"model": ONE_QUEUE, "track": ["api.demand"], **service} for name in "ab"}
 
     async def main():
         config = Config.model_validate({"version": 1, "window": window, "services": services})
-        with closing(Store(None)) as store, closing(Engine(config, store, Shard())) as engine:
+        with closing(Store(folder)) as store, closing(Engine(config, store, Shard())) as engine:
             engine.load()
             async with asyncio.timeout(60):
                 await scenario(engine)
@@ -78,16 +84,51 @@ def test_lines_written_ahead_of_a_scrape_never_outlive_what_they_say():
     run(scenario)
 
 
-def test_a_failure_in_one_service_touches_no_other():
+def test_a_defect_is_logged_counted_and_shown_and_touches_neither_the_filter_nor_another_service(monkeypatch):
     async def scenario(engine):
-        engine.members["a"].monitor.step = lambda *_: {}["defect"]
-        await deliver(engine, "a", WINDOWS)
+        await deliver(engine, "a", WINDOWS[:25])
+        await engine.idle()
+        member = engine.members["a"]
+        model = member.monitor.state.model
+        with monkeypatch.context() as patch, capture_logs() as logs:
+            patch.setattr(step, "track", lambda *_: np.zeros(0).reshape(0, -1))
+            await deliver(engine, "a", WINDOWS[25:30])
+            await engine.idle()
+        assert [entry["exc_info"] for entry in logs if entry["event"] == "window_failed"] == [True]
+        assert gauge(engine, "windows_total", service="a", outcome="failed") == 5
+        assert member.monitor.state.model is model
+        assert (member.report.error.split(":")[0], member.report.condition) == ("ValueError", "slow")
+        assert status_of(member.report, False, member.report.error) == "unreliable"
+
+        await deliver(engine, "a", WINDOWS[30:])
         await deliver(engine, "b", WINDOWS)
         await engine.idle()
-        assert gauge(engine, "windows_total", service="a", outcome="failed") == 35
+        assert member.report.error is None
+        assert gauge(engine, "demand_seconds", service="a") == pytest.approx(0.03, rel=0.05)
         assert gauge(engine, "windows_total", service="b", outcome="tracked") == 35
 
     run(scenario)
+
+
+def test_a_defect_in_restoring_is_no_damage_and_leaves_the_state_to_a_mended_release(tmp_path, monkeypatch):
+    async def learn(engine):
+        await deliver(engine, "a", WINDOWS)
+        await engine.idle()
+
+    async def suffer(engine):
+        assert engine.members["a"].defect == "KeyError: 'defect'"
+        await deliver(engine, "a", [replace(WINDOWS[-1], time=WINDOWS[-1].time + 30)])
+        await engine.idle()
+
+    async def resume(engine):
+        assert gauge(engine, "windows_total", service="a") == 35
+
+    run(learn, folder=tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(saving, "parse", lambda *_, **__: lambda: {}["defect"])
+        run(suffer, folder=tmp_path)
+    run(resume, folder=tmp_path)
+    assert not list(tmp_path.glob("*damaged*"))
 
 
 def test_a_slow_recalibration_delays_neither_another_service_nor_a_scrape_and_ends_with_its_budget(monkeypatch):

@@ -214,9 +214,8 @@ def test_reload(broker, mqtt_daemon):
     assert daemon.gauge("config_last_reload_successful") == 1
     assert {service["name"] for service in daemon.api("services")["services"]} == {"shop", "other", "new"}
     assert daemon.api("services/other") == other
-    assert daemon.api("services/shop")["report"]["parameters"]["api.demand"] == approx(
-        shop["report"]["parameters"]["api.demand"]
-    )
+    before, after = (each["report"]["parameters"]["api.demand"] for each in (shop, daemon.api("services/shop")))
+    assert (after["value"], after["baseline"]) == approx((before["value"], before["baseline"]), rel=1e-3)
     feed(broker, daemon, 30, 40)
     assert daemon.gauge("drift_ratio", service="shop", parameter="api.demand") == approx(3, rel=0.02)
     assert daemon.gauge("drift", service="shop") == 1

@@ -37,7 +37,7 @@ def times(daemon):
 def test_a_changed_demand_reaches_the_gauges_and_a_large_step_recalibrates(tmp_path, running):
     counters = Counters(queue_rates(200, 0.001))
     prometheus = running(Prometheus(tmp_path, {"app": running(WebServer(counters)).port}))
-    daemon = running(Daemon(tmp_path, config(prometheus.url, drift={"warm_up": 6})))
+    daemon = running(Daemon(tmp_path, config(prometheus.url, drift={"warm_up": 6, "for": 3})))
     daemon.wait_for("warming_up", 0)
     daemon.wait_for("demand_seconds", near(0.001), entry="api", service="shop")
     counters.rates = queue_rates(200, 0.003)

@@ -29,6 +29,7 @@ def test_the_reading_routes(drifting):
     listed = [(service["name"], service["status"]) for service in daemon.api("services")["services"]]
     assert listed == [("shop", "drift"), ("tight", "ok"), ("roomy", "ok"), ("silent", "waiting")]
     assert daemon.api("services/shop?tz=Asia/Tokyo")["headline"] == (
+        "Slow since 09:12: api.latency is 38.5 ms, and is seldom above 13.2 ms. "
         "api on cpu costs 100% more CPU than its baseline since 09:12; headroom fell from 4.2× to 2.1×."
     )
     curve = daemon.api("services/shop/curve")

@@ -61,7 +61,7 @@ def plan(
     if schedule.windows:
         return replace(schedule, windows=(*schedule.windows, window))
     misses = {a: innovation.miss[a] for a, gap in gaps.items() if gap > settings.mpard}
-    beyond_chance = (max(miss, -math.expm1(miss)) > CHANCE * innovation.noise[a] for a, miss in misses.items())
+    beyond_chance = (abs(math.expm1(miss)) > CHANCE * innovation.noise[a] for a, miss in misses.items())
     if window.time >= schedule.calm_until and any(beyond_chance):
         return Schedule(windows=(window,), mpard=max(gaps.values()))
     return schedule

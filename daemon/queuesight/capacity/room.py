@@ -39,7 +39,8 @@ def room_at(network: Network, solution: Solution, found: Headroom, window: int, 
         _softened(np.maximum(work, 0) / network.usable_cores(values) / load),
         _softened(unqueued),
         1 - np.minimum(values[spans["background"]] / network.usable_cores(values), 0.99),
-        values[spans["think"].start : spans["calls"].stop],
+        values[spans["think"]],
+        _softened(values[spans["calls"]]),
         np.minimum(values[spans["quota"].start : spans["threads"].stop], 1e9) ** 4,  # any change in a size counts
         values[: spans["replicas"].stop] ** 4,
     ]
@@ -48,7 +49,7 @@ def room_at(network: Network, solution: Solution, found: Headroom, window: int, 
 
 def _softened(amounts: Floats) -> Floats:
     """One that is small beside the rest may move further."""
-    return np.asarray(amounts + amounts.max() / 2)
+    return np.asarray(amounts + amounts.max(initial=0.0) / 2)
 
 
 def carry(network: Network, searched: Room, now: Room) -> Headroom | None:

@@ -13,7 +13,7 @@ from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import Scales, learn_wander
 
 WANDER_TIME = 1_800.0  # seconds: the time constant of wander
-SETTLING = 7_200.0  # and that of the mean about which it is measured
+SETTLING = 3_600.0  # and that of the mean about which it is measured
 LOST = 6.0  # standard deviations of wander
 SIZE = 0.4  # of a typical change
 UNDECIDED = 300.0  # seconds for which a change may still turn out to be something else
@@ -114,7 +114,7 @@ def settle(belief: Belief) -> Belief:
 def _merge(belief: Belief, first: int, second: int) -> Belief:
     """The second step becomes the sum of both, and the first a change that lasted from one to the other."""
     old, sizes, information = belief.hypotheses, belief.sizes.copy(), belief.information.copy()
-    new, both = Hypotheses(*(column.copy() for column in old)), [first, second]
+    new, both = old._make(column.copy() for column in old), [first, second]
     for array in (new.score, new.absorbed, information, information.T):
         array[first] -= array[second]
     sizes[second] += sizes[first]

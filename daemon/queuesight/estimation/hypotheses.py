@@ -38,10 +38,10 @@ class Hypotheses(NamedTuple):
         return np.isinf(np.minimum(self.lifetime, self.end))
 
     def take(self, rows: Ints | slice) -> "Hypotheses":
-        return Hypotheses(*[column[rows] for column in self])
+        return self._make([column[rows] for column in self])
 
     def join(self, other: "Hypotheses") -> "Hypotheses":
-        return Hypotheses(*map(np.concatenate, zip(self, other, strict=True)))
+        return self._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Information(NamedTuple):
@@ -140,10 +140,10 @@ def search(hypotheses: Hypotheses, information: Information, adopted: Ints) -> V
     """Climb from one set, by adding, dropping or swapping one hypothesis at a time."""
     verdict = weigh(hypotheses, information, adopted)
     for _ in range(MOST_MOVES):
-        moves = [(verdict.adding[best := verdict.adding.argmax()], -1, best)]
+        moves = [(verdict.adding[best := int(verdict.adding.argmax())], -1, best)]
         if len(adopted):
-            old, new = divmod(verdict.swapping.argmax(), len(verdict.adding))
-            moves += [(verdict.dropping[worst := verdict.dropping.argmax()], worst, -1)]
+            old, new = divmod(int(verdict.swapping.argmax()), len(verdict.adding))
+            moves += [(verdict.dropping[worst := int(verdict.dropping.argmax())], worst, -1)]
             moves += [(verdict.swapping[old, new] - LOYALTY, old, new)]
         gain, old, new = max(moves)
         if gain <= 0:

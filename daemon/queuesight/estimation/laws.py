@@ -46,7 +46,7 @@ class _Measurements(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """Arrays that all rows share. All are by entry, but the last."""
+    """Arrays that all rows share. They are by entry, but for the last two."""
 
     traffic: Traffic
     cpu: Floats
@@ -55,6 +55,11 @@ class _Work(NamedTuple):
     hidden: Floats  # how full the fullest queue is that its latency holds, if nothing measures that latency
     full: Floats  # the same, whether measured or not
     fullness: Floats  # by processor
+    sums: Floats  # by processor, with the columns below
+
+
+# Its threads; Σ flow · demand; Σ flow · half the square of a service time; the factors on a demand and on a wait.
+THREADS, LOAD, RESIDUAL, OWN, QUEUED = range(5)
 
 
 @kernel
@@ -65,13 +70,17 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
     """
     processors, (flow, cpu, holding, latency, hidden, full) = len(shape.discipline), np.zeros((6, len(shape.task)))
     traffic = Traffic(flow, np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
-    work = _Work(traffic, cpu, holding, latency, hidden, full, np.zeros(processors))
+    work = _Work(traffic, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 5)))
+    _apply_in_turn(shape, rows, given, work, predicted, doubt)
+
+
+@leaf
+def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predicted: Floats, doubt: Floats) -> None:
     for i in range(len(rows)):
         values, habits, j = cut(shape, rows[i]), cut_habits(shape, rows[i]), i % len(given.measured)
         measured, out, doubts = _cut(shape, given.measured[j]), _cut(shape, predicted[i]), _cut(shape, doubt[i])
-        _flows(shape, values, measured, given.served[j], flow, out)
-        for p in range(processors):
-            _cpu_times(shape, values, habits, measured, p, work, out)
+        _flows(shape, values, measured, given.served[j], work.traffic.flow, out)
+        _cpu_times(shape, values, habits, measured, work, out)
         last = len(shape.task)
         for t in range(len(shape.processor) - 1, -1, -1):  # callees first
             first = last - 1
@@ -120,33 +129,36 @@ def _flows(
 
 @leaf
 def _cpu_times(
-    shape: Shape, values: Values, habits: Habits, measured: _Measurements, p: int, work: _Work, out: _Measurements
+    shape: Shape, values: Values, habits: Habits, measured: _Measurements, work: _Work, out: _Measurements
 ) -> None:
-    """Each request's time on processor p, or waiting for it."""
-    cores, threads, load, residual = usable_cores(values, p), 0.0, EPSILON, 0.0
-    out.utilization[p] = out.busy[p] / (cores * values.replicas[p])
-    seen = _or_else(measured.busy[p] / (cores * values.replicas[p]), measured.utilization[p])
-    utilization = below_one(out.utilization[p]) if math.isnan(seen) else min(seen, FULLEST)
-    work.fullness[p] = 0.0 if shape.discipline[p] == DELAY else _fullness(_or_else(seen, 0.0))
-    for e in range(len(shape.task)):
-        if shape.processor[shape.task[e]] == p:
-            load += work.traffic.flow[e] * values.demand[e]
-            residual += work.traffic.flow[e] * values.demand[e] ** 2 * (1 + shape.scv[e]) / 2
-            threads += values.threads[shape.task[e]] if not e or shape.task[e - 1] != shape.task[e] else 0.0
-    alone, queued, batched = 1.0, 0.0, 0.0
-    if shape.discipline[p] != DELAY:
-        work.traffic.load[p], alone = utilization * cores, 1 / min(values.cores[p], 1.0)
-        speed = effective_cores(shape, values, work.traffic, p)
-        stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), threads / speed)
-        queued = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
-        batched = habits.companions[p] / cores / (1 - utilization)
-    for e in range(len(shape.task)):
-        if shape.processor[shape.task[e]] == p:
-            ahead = residual / load if shape.discipline[p] == FCFS else values.demand[e]
-            work.cpu[e] = values.demand[e] * (alone + batched) + ahead * queued
+    """Each request's time on its processor, or waiting for it."""
+    sums, flow = work.sums, work.traffic.flow
+    sums.fill(0.0)
+    for e in range(len(flow)):
+        t, load = shape.task[e], flow[e] * values.demand[e]
+        sums[shape.processor[t], THREADS] += values.threads[t] if not e or shape.task[e - 1] != t else 0.0
+        sums[shape.processor[t], LOAD] += load
+        sums[shape.processor[t], RESIDUAL] += load * values.demand[e] * (1 + shape.scv[e]) / 2
+    for p in range(len(sums)):
+        cores = usable_cores(values, p)
+        out.utilization[p] = out.busy[p] / (cores * values.replicas[p])
+        seen = _or_else(measured.busy[p] / (cores * values.replicas[p]), measured.utilization[p])
+        utilization = below_one(out.utilization[p]) if math.isnan(seen) else min(seen, FULLEST)
+        work.fullness[p], sums[p, OWN] = 0.0, 1.0
+        if shape.discipline[p] != DELAY:
+            work.traffic.load[p], alone = utilization * cores, 1 / min(values.cores[p], 1.0)
+            speed = effective_cores(shape, values, work.traffic, p)
+            stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), sums[p, THREADS] / speed)
+            sums[p, QUEUED] = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
+            sums[p, OWN] = alone + habits.companions[p] / cores / (1 - utilization)
+            work.fullness[p] = _fullness(_or_else(seen, 0.0))
+    for e in range(len(flow)):
+        p = shape.processor[shape.task[e]]
+        ahead = sums[p, RESIDUAL] / (sums[p, LOAD] + EPSILON) if shape.discipline[p] == FCFS else values.demand[e]
+        work.cpu[e] = values.demand[e] * sums[p, OWN] + ahead * sums[p, QUEUED]
 
 
-@leaf
+@inlined
 def _holding_times(
     shape: Shape,
     values: Values,
@@ -173,7 +185,7 @@ def _holding_times(
         work.holding[e], doubt.latency[e] = own + calling, work.full[e] * calling / (own + calling)
 
 
-@leaf
+@inlined
 def _latencies(
     shape: Shape,
     values: Values,

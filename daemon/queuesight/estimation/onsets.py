@@ -33,7 +33,7 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
     for processor, lifetimes in expected.items():
         odds += EXPECTED * ((causes.processors[cause] == processor) & np.isin(lifetime, list(lifetimes)))
     least = np.concatenate([nominal.floor - LEEWAY, np.full(len(causes.signals), -np.inf)]) - shifts
-    fresh = hypotheses_of(cause, lifetime, belief.time, np.minimum(odds, LIKELIEST), len(shifts))
+    fresh = hypotheses_of(cause, lifetime, belief.time, np.minimum(odds, LIKELIEST), 0)
     return fresh._replace(
         falling=falling * (shifts[cause] <= 0), variance=size**2 + (unrest / 2) ** 2, least=least[cause]
     )

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
 from queuesight.common.frozen import replace
 from queuesight.common.linear import whitener_of
 from queuesight.estimation.belief import SIZE, UNDECIDED, WANDER_TIME, Belief, learned, predict, settle, with_endings
@@ -49,10 +49,20 @@ class _Update(NamedTuple):
     surprise: Floats  # the whitened innovation, given the changes that were adopted before
     gain: Floats
     mean: Floats
-    hypotheses: Hypotheses
+    hypotheses: Hypotheses  # without `absorbed`, which few of them will need
+    absorbed: Floats  # of the earlier ones, before this window
     information: Information
     verdict: Verdict
-    deviation: Floats
+
+    def take(self, rows: Ints) -> Hypotheses:
+        absorbed, earlier = self.information.signatures[rows] @ self.gain.T, rows < len(self.absorbed)
+        absorbed[earlier] += self.absorbed[rows[earlier]]
+        return self.hypotheses.take(rows)._replace(absorbed=absorbed)
+
+    def deviation(self, time: float) -> Floats:
+        if not (count := len(self.verdict.adopted)):
+            return self.mean
+        return np.asarray(self.mean + self.verdict.sizes @ effects(self.take(self.verdict.adopted), np.arange(count), time))
 
 
 @dataclass(frozen=True)
@@ -95,7 +105,7 @@ class Tracker:
         linear = _blunted(linear, miss)
         fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear)
         update = first = self._update(prior, fresh, linear, point, nominal)
-        if np.abs(linear.jacobian @ (first.deviation - deviation)).max() > NEAR:
+        if np.abs(linear.jacobian @ (first.deviation(time) - deviation)).max() > NEAR:
             update = self._iterate(prior, fresh, sensor, linear, point, miss) or first
 
         hypotheses, covariance = update.hypotheses, prior.filter.covariance - update.gain @ update.gain.T
@@ -106,7 +116,7 @@ class Tracker:
         posterior = Belief(
             time,
             Gaussian(update.mean, (covariance + covariance.T) / 2),
-            hypotheses.take(kept),
+            update.take(kept),
             update.information.among(kept),
             update.verdict.sizes,
             prior.unrest,
@@ -126,7 +136,7 @@ class Tracker:
         nominal, changes, linear = sensor.nominal, fresh.take(np.flatnonzero(fresh.lifetime > OUTLIER)), first
         count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
         for turn in range(1, self.iterations):
-            move = _feasible(self._update(prior, changes, linear, point, nominal).deviation, nominal) - point
+            move = _feasible(self._update(prior, changes, linear, point, nominal).deviation(prior.time), nominal) - point
             if np.abs(linear.jacobian * move).max() < NEAR:
                 break
             # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
@@ -140,7 +150,7 @@ class Tracker:
         if linear is first:
             return None
         update = self._update(prior, fresh, linear, point, nominal)
-        further = linear.jacobian @ (_feasible(update.deviation, nominal) - point)
+        further = linear.jacobian @ (_feasible(update.deviation(prior.time), nominal) - point)
         return update if np.abs(further).max() < 3 * NEAR else None
 
     def _update(
@@ -156,15 +166,14 @@ class Tracker:
 
         earlier = effects(prior.hypotheses, np.arange(len(prior.information)), prior.time) @ white.T
         surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white.T[fresh.cause]
-        hypotheses = prior.hypotheses.join(fresh)
+        hypotheses = prior.hypotheses._replace(absorbed=np.zeros((len(earlier), 0))).join(fresh)
         signatures = np.concatenate([earlier, new])
         hypotheses.score[:] += signatures @ innovation
-        hypotheses.absorbed[:] += signatures @ gain.T
         information, mean = Information(prior.information, signatures), prior.filter.mean + gain @ innovation
         verdicts = (search(hypotheses, information, np.array(start, np.int64)) for start in _starts(prior))
         verdict = max(verdicts, key=lambda verdict: verdict.posterior)
-        deviation = mean + verdict.sizes @ effects(hypotheses, verdict.adopted, prior.time)
-        return _Update(linear, noise, whitener, surprise, gain, mean, hypotheses, information, verdict, deviation)
+        absorbed = prior.hypotheses.absorbed
+        return _Update(linear, noise, whitener, surprise, gain, mean, hypotheses, absorbed, information, verdict)
 
     def estimate(self, belief: Belief, nominal: Nominal, time: float) -> Estimate:
         causes, total, count = nominal.causes, len(belief.information), len(belief.sizes)

@@ -38,7 +38,7 @@ def utilization_of(network: Network, values: Floats, measured: Floats) -> Floats
     cpu = np.fmax(measured[..., spans["busy"]] / network.capacity(values), measured[..., spans["utilization"]])
     threads = values[..., spans["threads"]] * values[..., spans["replicas"]][..., network.shape.processor]
     shares = cpu * (network.shape.discipline != DELAY), measured[..., spans["busy_threads"]] / threads
-    return np.fmax(np.concatenate(shares, axis=-1), 0.0)
+    return np.asarray(np.fmax(np.concatenate(shares, axis=-1), 0.0))
 
 
 @lru_cache(1024)

@@ -12,6 +12,7 @@ CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
 OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are enforced loosely
 SPIKE = 30.0  # CPU that falls by this factor has to be seen twice
 LOAD_SPIKE = 10.0  # and so has a number of requests or users that changes by this
+TINY = 1e-9  # a smaller measurement is a rounding error
 FEW = 10.0  # added to those numbers, since small ones jump by chance
 _MEASURED = frozenset((*MEASUREMENTS, *PERCENTILES))
 _OPEN_ENDED = _MEASURED - {"busy", "utilization"} | {"rate", "users"}
@@ -36,7 +37,7 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
         return "nan" if math.isnan(value) else "infinite"
     if value < 0:
         return "negative"
-    if value == 0:
+    if value == 0 or (value < TINY and quantity in _MEASURED):
         return None if quantity in ("rate", "users") else "zero"
     low, high = RANGES.get(quantity, (0, 1e9))
     if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:

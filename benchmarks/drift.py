@@ -17,7 +17,7 @@ FAULT_FREE = 889  # rows at the front of each boutique file
 DAY = 1440
 # The most of the time that it may fire, and the fewest CPU faults that it must find.
 RECORDINGS = {
-    "nezha-boutique-cpu": (1, 10),
+    "nezha-boutique-cpu": (1, 11),
     "kpp-injected": (1, 8),
     "kpp": (1, 0),
     "kpp-single": (1, 0),

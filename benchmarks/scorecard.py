@@ -16,18 +16,11 @@ from pathlib import Path
 
 from benchmarks import earlier
 from benchmarks.common import data, read_rows
+from benchmarks.drift import RECORDINGS
 from tests.support.servers import QUEUESIGHT, ROOT
 
 RELEASE = "0.2.0"
 FEW = 2  # windows, whose replay is little but the start
-# The most of the healthy time that it may fire, in percent, and the fewest CPU faults that it must find.
-RECORDINGS = {
-    "nezha-boutique-cpu": (1, 11),
-    "kpp-injected": (1, 8),
-    "kpp": (1, 0),
-    "kpp-single": (1, 0),
-    "nezha-trainticket": (5, 0),
-}
 COSTS = {"systems/shop-lively": 0.2, "systems/mesh-lively": 0.2, "traces/shop-healthy": 2.0}  # over the release's
 SLOWEST = 0.05  # seconds for a window of any model in `stalls`
 

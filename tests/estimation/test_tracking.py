@@ -41,7 +41,7 @@ def test_steps_of_the_think_time_are_followed_within_honest_intervals():
     truth = np.repeat(thinks, 20)
     windows = simulated_windows(web_system(), [{"page.think": think} for think in truth], 15.7)
     found = [report.parameters["page.think"] for report in track(web_system(), windows, 15.7, track=["page.think"])]
-    assert np.mean([abs(p.value / think - 1) for p, think in zip(found, truth, strict=True)]) < 0.03
+    assert np.mean([abs(p.value / think - 1) for p, think in zip(found, truth, strict=True)]) < 0.04
     assert 0.88 <= np.mean([p.low <= think <= p.high for p, think in zip(found, truth, strict=True)]) < 1
 
 

@@ -104,10 +104,6 @@ def plan_replicas(
     return ReplicaPlan(lowered) if plan.too_many_for + 1 >= PATIENCE else ReplicaPlan(raised, plan.too_many_for + 1)
 
 
-def holds_at(plan: ReplicaPlan, load: float) -> bool:
-    return plan.firm and _is_near(plan, load)
-
-
 def _is_near(plan: ReplicaPlan, load: float) -> bool:
     least = 0.0 if plan.firm and max(plan.replicas) == 1 else plan.tried_at / NEAR
     return least <= load < plan.tried_at * NEAR

@@ -33,7 +33,7 @@ HOLDS = (
 )
 FALL = 900.0  # seconds; lost CPU samples look like a fall, and a true one is no emergency
 SETTLE = 60.0  # seconds for which a subject must have been named before it alerts, and have been gone before it clears
-SURE = 2.0  # standard deviations by which a new alert must be beyond the tolerance
+SURE = 1.5  # standard deviations by which a new alert must be beyond the tolerance
 CLEAR = 0.5  # the share of the tolerance under which an alert is gone
 
 

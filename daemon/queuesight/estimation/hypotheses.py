@@ -50,11 +50,6 @@ class Information(NamedTuple):
     earlier: Floats
     signatures: Floats  # by hypothesis and signal
 
-    def among(self, rows: Ints) -> Floats:
-        block, old = self.signatures[rows] @ self.signatures[rows].T, np.flatnonzero(rows < len(self.earlier))
-        block[old[:, None], old] += self.earlier[rows[old]][:, rows[old]]
-        return np.asarray(block)
-
 
 class Verdict(NamedTuple):
     """A set of adopted hypotheses, and the log odds of each move away from it."""
@@ -87,6 +82,15 @@ def effects(hypotheses: Hypotheses, rows: Ints, time: float) -> Floats:
 def _entry(information: Information, j: int, k: int) -> float:
     earlier, signatures = information
     return dot(signatures[j], signatures[k], signatures.shape[1]) + (earlier[j, k] if max(j, k) < len(earlier) else 0.0)
+
+
+@kernel
+def block_of(information: Information, rows: Ints) -> Floats:
+    block = np.empty((len(rows), len(rows)))
+    for i, j in enumerate(rows):
+        for other in range(i + 1):
+            block[i, other] = block[other, i] = _entry(information, j, rows[other])
+    return block
 
 
 @leaf

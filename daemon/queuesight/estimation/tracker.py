@@ -23,6 +23,7 @@ from queuesight.estimation.hypotheses import (
     Hypotheses,
     Information,
     Verdict,
+    block_of,
     effects,
     promising,
     rivals_of,
@@ -39,6 +40,7 @@ from queuesight.model.network import Network
 HORIZON, KEPT = 3_600.0, 96  # hypotheses that aren't adopted are kept for so many seconds, and at most so many
 SOON = 1_200.0  # seconds, within which a change that is called detectable would be found
 SIGNATURE_ERROR = 0.15  # the share of a surprise that no hypothesis needs to explain
+MODEL_ERROR = 0.01  # of an estimate, which no number of windows removes
 NEAR = 0.1  # the measurement model is linearized again after a move that changes a signal by more than this
 
 
@@ -62,7 +64,9 @@ class _Update(NamedTuple):
     def deviation(self, time: float) -> Floats:
         if not (count := len(self.verdict.adopted)):
             return self.mean
-        return np.asarray(self.mean + self.verdict.sizes @ effects(self.take(self.verdict.adopted), np.arange(count), time))
+        return np.asarray(
+            self.mean + self.verdict.sizes @ effects(self.take(self.verdict.adopted), np.arange(count), time)
+        )
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,7 @@ class Tracker:
             time,
             Gaussian(update.mean, (covariance + covariance.T) / 2),
             update.take(kept),
-            update.information.among(kept),
+            block_of(update.information, kept),
             update.verdict.sizes,
             prior.unrest,
             prior.settled,
@@ -136,7 +140,9 @@ class Tracker:
         nominal, changes, linear = sensor.nominal, fresh.take(np.flatnonzero(fresh.lifetime > OUTLIER)), first
         count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
         for turn in range(1, self.iterations):
-            move = _feasible(self._update(prior, changes, linear, point, nominal).deviation(prior.time), nominal) - point
+            move = (
+                _feasible(self._update(prior, changes, linear, point, nominal).deviation(prior.time), nominal) - point
+            )
             if np.abs(linear.jacobian * move).max() < NEAR:
                 break
             # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
@@ -186,8 +192,9 @@ class Tracker:
         # An interval allows for each hypothesis that might have been adopted too.
         doubts = np.exp(np.minimum(verdict.adding, 0.0)) * (verdict.left**2 / verdict.precision + 1) / verdict.precision
         variance += doubts @ (effect - verdict.imitation.T @ effect[:count]) ** 2
-        errors, changes = np.sqrt(np.abs(variance)), _changes(belief, verdict)
-        return Estimate(nominal, *self.ahead(belief, nominal, 0), errors, changes, _modes(belief, verdict))
+        network, values = self.ahead(belief, nominal, 0)
+        errors = np.sqrt(np.abs(variance) + (MODEL_ERROR * values[causes.places[: len(variance)]]) ** 2)
+        return Estimate(nominal, network, values, errors, _changes(belief, verdict), _modes(belief, verdict))
 
     def ahead(self, belief: Belief, nominal: Nominal, windows: int) -> tuple[Network, Floats]:
         """What only explains a signal away is no part of the model, unless it has changed for good."""

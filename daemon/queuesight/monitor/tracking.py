@@ -71,6 +71,9 @@ def recalibrate(
         return replace(model, schedule=schedule), tracked, []
 
     tracker, noise, (nominal, network, values, *_) = setup.tracker(model), tracked.innovation.noise, tracked.estimate
+    free = tuple(model.tracked[c] for c in tracker.adjustable(model.belief, len(model.tracked)))
+    if not free and any(change.transient for change in tracked.estimate.changes):  # it may yet prove to be a step
+        return replace(model, schedule=replace(schedule, windows=schedule.windows[1:])), tracked, []
 
     def misses(values: Floats, window: Window) -> dict[str, float]:
         sensor = _sense(setup, model, window, nominal.values, ())
@@ -78,7 +81,6 @@ def recalibrate(
         each = zip((nominal.causes.signals[s] for s in linear.signals), linear.ratio.tolist(), strict=True)
         return {signal: math.log(ratio) / noise[signal] for signal, ratio in each if signal in noise}
 
-    free = tuple(model.tracked[c] for c in tracker.adjustable(model.belief, len(model.tracked)))
     problem = Problem(network, free, values, schedule.windows, tracked.sensor.seconds, requests, noise, expired)
     refit, event = recalibration.run(problem, misses, schedule.mpard, settings.method)
     model = replace(model, schedule=recalibration.cool_down(window.time, settings, setup.seconds))

@@ -36,12 +36,6 @@ def _full_scale(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
     return scale
 
 
-def step_of_load(network: Network, values: Floats) -> Floats:
-    step, loads = np.zeros(values.shape), slice(network.spans["rate"].start, network.spans["users"].stop)
-    step[..., loads] = STEP * values[..., loads]
-    return step
-
-
 def sampling_variance(network: Network, values: Floats, means: Floats, slope: Floats, seconds: float) -> Floats:
     """Roughly, the variance of the logarithm of each measurement over a window; infinite where it has no requests.
 

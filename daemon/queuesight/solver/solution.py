@@ -9,7 +9,6 @@ from queuesight.solver.concurrency import solve_concurrent
 from queuesight.solver.habits import rescale_demands
 from queuesight.solver.means import Solution, solve_in_turn
 
-CLOSED_ROUNDS = 3  # users' throughput and the demands depend on each other, but weakly
 MAX_EFFORT = 5e9  # multiplications in one pass over a model
 
 
@@ -48,11 +47,7 @@ def at_own_load(network: Network, values: Floats) -> Floats:
     if not np.count_nonzero(values[..., network.spans["reference_rate"]]):
         return values
     rows = np.array(values, order="C", ndmin=2)
-    throughput = rows[:, network.spans["rate"]].copy()
-    for _ in range(CLOSED_ROUNDS if network.closed_classes else 1):
-        if network.closed_classes:
-            throughput[:] = _solve_as_given(network, rows).measurements[:, network.spans["throughput"]]
-        rescale_demands(network.shape, rows, throughput)
+    rescale_demands(network.shape, rows, rows[:, network.spans["rate"]].copy())
     return rows.reshape(values.shape)
 
 

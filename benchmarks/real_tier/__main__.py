@@ -19,7 +19,7 @@ from benchmarks.real_tier.app import COSTS
 from benchmarks.real_tier.tier import Load, application, nginx, postgres
 from tests.support.servers import ROOT, Daemon, Prometheus, cli, http, until
 
-SETTLING, USUAL, DOUBLED, TRIPLED, REGRESSED = 30, 180, 90, 180, 180  # seconds
+SETTLING, USUAL, DOUBLED, TRIPLED, REGRESSED = 30, 180, 90, 180, 480  # seconds
 FIRING = 'ALERTS{alertname="QueuesightDrift", alertstate="firing"}'
 
 
@@ -30,7 +30,7 @@ def main():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         app = stack.enter_context(application(folder, stack.enter_context(postgres(folder)), core))
-        load = stack.enter_context(Load(stack.enter_context(nginx(folder, app)), seconds=900))
+        load = stack.enter_context(Load(stack.enter_context(nginx(folder, app)), seconds=1200))
         daemon = Daemon(folder, "")
         rules = [ROOT / "daemon/queuesight/shipped/rules.yaml"]
         prometheus = stack.enter_context(

@@ -92,7 +92,7 @@ def with_endings(belief: Belief, seconds: float) -> Belief:
     hypotheses = belief.hypotheses.take(rows)
     hypotheses.end[total:] = belief.time
     hypotheses.odds[total:] += math.log(min(seconds / EPISODE, 0.2))
-    return replace(belief, hypotheses=hypotheses, information=belief.information[rows][:, rows])
+    return replace(belief, hypotheses=hypotheses, information=belief.information.take(rows, 0).take(rows, 1))
 
 
 def settle(belief: Belief) -> Belief:
@@ -138,6 +138,6 @@ def _absorb(belief: Belief, k: int) -> Belief:
             belief.filter.covariance + np.outer(effect, effect) / precision,
         ),
         hypotheses=new._replace(score=new.score - shared * score, absorbed=new.absorbed + np.outer(shared, effect)),
-        information=belief.information[rest][:, rest] - np.outer(shared, shared) * precision,
+        information=belief.information.take(rest, 0).take(rest, 1) - np.outer(shared, shared) * precision,
         sizes=np.delete(belief.sizes, k),
     )

@@ -23,7 +23,7 @@ TAIL, UNMEASURED_TAIL = 0.03, 0.2  # of the logarithm of a percentile
 class Uncertainty(NamedTuple):
     """What is known of a model's values."""
 
-    expected: Floats  # the values that the long memory gives, or else the tracker's
+    expected: Floats  # the values at the baseline, with what has changed for good
     places: Ints
     covariance: Floats  # of the values at those
     departure: Floats  # by value: how far the tracker is from `expected`

@@ -24,7 +24,7 @@ GROWTH = 0.3  # it is fitted again when the history has grown by this share,
 MOST_UNFITTED = 8 * 3_600.0  # or by so many seconds,
 NEW_LOAD = 1.15  # or holds a load this far above any before
 TOP = 10  # the busiest tenth of the history says whether the model will hold under more load
-MISFIT = math.log(1.5)
+MISFIT = math.log(1.5)  # a signal that is further from the model there contradicts it
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ FEWEST_ROWS = 24
 ENOUGH_RANGE = 1.5  # the highest load over the lowest, before dependence on load is learned
 BEYOND = 1.5  # a demand follows its curve this far outside the loads seen
 ROW_ERROR = 0.01  # that no averaging removes
-MAX_INFLATION = 20.0
+MAX_INFLATION = 20.0  # of a variance, for rows that err alike
 
 
 class Habit(NamedTuple):

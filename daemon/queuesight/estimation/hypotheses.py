@@ -15,7 +15,7 @@ from queuesight.common.compiled import kernel, leaf
 from queuesight.common.linear import cholesky, dot, whitener
 
 LOYALTY = 1.0  # the log odds by which a rival must beat an adopted hypothesis
-IMPOSSIBLE = -30.0
+IMPOSSIBLE = -30.0  # the log odds of a fall by more than there is
 RIVAL = 20.0  # a rival that is as likely as an adopted hypothesis is as promising as this squared score
 MOST_MOVES = 30
 

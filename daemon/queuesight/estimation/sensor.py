@@ -13,6 +13,7 @@ from queuesight.estimation.nominal import Nominal
 from queuesight.solver.sensitivity import sampling_variance
 
 USELESS = 9.0  # a signal with a larger relative variance than this is left out
+# The noise that real signals have at any load, relatively, until it has been learned.
 JITTER = {"busy": 0.03, "utilization": 0.03, "busy_threads": 0.03, "latency": 0.01, "throughput": 0.005}
 FULL_NOISE = 0.05  # time in a full queue has this much more noise,
 FULL_BIAS = 0.2  # and may be this far off for a while

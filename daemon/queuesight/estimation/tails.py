@@ -49,7 +49,7 @@ def unmeasured(network: Network, addresses: Sequence[str], corrections: Mapping[
 
 
 def learn_corrections(network: Network, table: Table, solution: Solution, seconds: float) -> dict[str, Correction]:
-    """By a robust ridge regression over the memory, given the normal's `solution` for its rows."""
+    """By a robust ridge regression over the history, given the baseline's `solution` for its rows."""
     addresses = network.percentiles_among(table.columns)
     if not addresses or not len(table):
         return {}

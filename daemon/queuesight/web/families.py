@@ -47,7 +47,7 @@ SERVICE_FAMILIES = {
     ),
     "headroom_low_ratio": Family((), "The lower end of a 95% interval of headroom.", True),
     "headroom_high_ratio": Family((), "The upper end of a 95% interval of headroom.", True),
-    "highest_load_ratio": Family((), "The highest load in the long memory, over the present load.", True),
+    "highest_load_ratio": Family((), "The highest load in the history, over the present load.", True),
     "model_trusted": Family((), "0 while the data contradicts the model. Headroom and replicas are then withheld."),
     "bottleneck": Family(("resource",), "1 for the resource that gives first.", True),
     "version_info": Family(("processor", "version"), "1 for each version that is serving.", True),

@@ -22,7 +22,7 @@ ODDS = -2.0  # the log odds of dearer requests; other causes stand to it as they
 OWN_EFFECT, SHARED_EFFECT = 0.25, 0.5  # relative errors
 COLD_SPELL = 1_800.0  # seconds; over a longer side, a cold start no longer shows as a trend
 MINOR = 0.1  # a demand with a smaller share of every signal can't keep the verdict open
-LONGER = (1.5, 2, 3, 5, 10, 20)
+LONGER = (1.5, 2, 3, 5, 10, 20)  # the lengths of both sides that are tried, to say what would settle a verdict
 
 Outcome = Literal["dearer", "cheaper", "same", "undecided"]
 

@@ -14,7 +14,7 @@ from queuesight.sources.prometheus.windows import Fetched, Outage, Span, lag_of
 from queuesight.sources.records import Schema
 from queuesight.sources.sink import Sink, backoff
 
-# Unless `backfill` is configured: the latest windows, and before them a sample of some days for the long memory.
+# Unless `backfill` is configured: the latest windows, and before them a sample of some days for the baseline.
 BACKFILL = 60
 SAMPLED, SAMPLES = 3 * 86_400, 432  # seconds, and windows from them
 FEWEST_SAMPLES, FLEET_SAMPLES = 48, 30_000  # for a member, and for all, so that a large fleet starts in minutes

@@ -15,12 +15,12 @@ def loads(count):
 def test_gauges_that_are_carried_along_stay_with_a_fresh_search():
     monitor, searches, errors = monitor_of(TWO_TIERS, **SERVICE), set(), []
     for i, window in enumerate(simulated_windows(TWO_TIERS, loads(300))):
-        report = monitor.step(window)
+        before, report = monitor.state.model, monitor.step(window)
         searches.add(monitor.state.planning.room.window)
-        if i > 30:
+        if i > 30 and monitor.state.model.baseline is before.baseline:  # a new one only shows in the next report
             fresh = monitor.what_if([], 1.0)[1]
             errors.append(abs(report.headroom / fresh.headroom - 1))
-            assert report.horizons["0s"].predicted["buy.latency"] == approx(fresh.predicted["buy.latency"], rel=0.03)
+            assert report.horizons["0s"].predicted["buy.latency"] == approx(fresh.predicted["buy.latency"], rel=1e-3)
             assert all(report.horizons["0s"].replicas[p] >= needed for p, needed in fresh.replicas.items())
     assert len(searches) < 100
     assert np.median(errors) < 0.02

@@ -35,7 +35,7 @@ def test_the_page_follows_a_service_from_warm_up_through_drift_to_stale(page, br
     expect(page.locator("#lead")).to_contain_text("5 of 20 windows")
     page.fill("[name=load]", "3")
 
-    broker.publish("queuesight/shop", [queue_window(i, 0.01 if i < 25 else 0.02) for i in range(5, 35)])
+    broker.publish("queuesight/shop", [queue_window(i, 0.01 if i < 25 else 0.02) for i in range(5, 40)])
     expect(page.locator("h1")).to_contain_text(
         "api on cpu costs 100% more CPU than its baseline since 00:12; headroom fell"
     )

@@ -114,7 +114,7 @@ def settle(belief: Belief) -> Belief:
 def _merge(belief: Belief, first: int, second: int) -> Belief:
     """The second step becomes the sum of both, and the first a change that lasted from one to the other."""
     old, sizes, information = belief.hypotheses, belief.sizes.copy(), belief.information.copy()
-    new, both = old._make(column.copy() for column in old), [first, second]
+    new, both = old.take(np.arange(len(information))), [first, second]
     for array in (new.score, new.absorbed, information, information.T):
         array[first] -= array[second]
     sizes[second] += sizes[first]

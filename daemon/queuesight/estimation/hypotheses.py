@@ -38,10 +38,10 @@ class Hypotheses(NamedTuple):
         return np.isinf(np.minimum(self.lifetime, self.end))
 
     def take(self, rows: Ints | slice) -> "Hypotheses":
-        return self._make([column[rows] for column in self])
+        return Hypotheses._make([column[rows] for column in self])
 
     def join(self, other: "Hypotheses") -> "Hypotheses":
-        return self._make(map(np.concatenate, zip(self, other, strict=True)))
+        return Hypotheses._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Information(NamedTuple):

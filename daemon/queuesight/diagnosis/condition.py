@@ -10,7 +10,7 @@ from queuesight.model.network import LATENCIES, UNLOADED, Network
 from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
 from queuesight.solver.solution import resources
 
-HURTING = ("slow", "overloaded", "failing")
+HURTING = ("slow", "overloaded")
 CONDITIONS = ("healthy", "idle", *HURTING)
 ENOUGH_REQUESTS = 3.0  # in a window; fewer are no traffic
 FAR = 2.0  # times what a latency is seldom above

@@ -26,7 +26,7 @@ function listPage() {
     const overview = await api("services", { tz: zone });
     services = overview.services;
     const count = (status) => services.filter((service) => service.status === status).length;
-    const hurt = services.filter(({ condition }) => ["slow", "overloaded", "failing"].includes(condition)).length;
+    const hurt = services.filter(({ condition }) => ["slow", "overloaded"].includes(condition)).length;
     const counts = [hurt && `${hurt} hurting`, `${count("drift") || "none"} drifting`, ...["unreliable", "stale"].map((status) => count(status) && `${count(status)} ${status}`)].filter(Boolean);
     heading.textContent = overview.ready ? `${services.length} ${services.length === 1 ? "service" : "services"}, ${counts.join(", ")}` : "Starting";
     draw();

@@ -75,12 +75,13 @@ def finding_for(
 ) -> Finding:
     """Its amounts are those under all the `changes`. Its `own` are by default all that bear on it."""
     before, weights, scale = gauge_of(nominal, subject, flow)
-    own = own or [change for change in changes if weights @ nominal.directions[change.cause]]
+    effects = nominal.directions @ weights
+    own = own or [change for change in changes if effects[change.cause]]
     shifted, now = (
         max(before + float(weights @ added_by(nominal, changes, fading=fading)), 1e-4 * before)
         for fading in (False, True)
     )
-    error = math.hypot(*(change.error * weights @ nominal.directions[change.cause] for change in own))
+    error = math.hypot(*(change.error * effects[change.cause] for change in own))
     tracked = subject.endswith(".latency") or any(nominal.causes.each[change.cause].tracked for change in own)
     network, quantity = nominal.causes.network, quantity_of(subject)
     timed = {network.processor_of(signal) for signal in nominal.causes.signals if signal.endswith(".latency")}

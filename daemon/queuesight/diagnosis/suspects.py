@@ -7,7 +7,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount, in_plain_words
-from queuesight.diagnosis.subjects import Finding, added_by
+from queuesight.diagnosis.subjects import Finding, added_by, deviation_of
 from queuesight.diagnosis.traffic import Level, worsening
 from queuesight.estimation.estimate import Estimate
 from queuesight.estimation.sensor import Linearization, Sensor
@@ -41,7 +41,7 @@ def attribute(
         undone[-1][network.slots[address].place] = round(level.usual) if "replicas" in address else level.usual
     shares, loads, latency = _shares(network, np.array([values, *undone]), sensor.given.measured[0])
 
-    suspects, moved = [], sensor.at(np.zeros(len(nominal.causes.each))) if findings else None
+    suspects, moved = [], sensor.at_baseline() if findings else None
     for finding, share in zip(findings, shares, strict=False):
         assert moved is not None
         evidence = _against(finding.subject, finding.now, finding.before, "its baseline at this load")
@@ -80,9 +80,9 @@ def _against(subject: str, now: float, before: float, baseline: str) -> str:
 def signals_behind(sensor: Sensor, moved: Linearization, finding: Finding) -> str:
     """Those that speak most clearly for a finding, each with how far it is from the baseline in this window."""
     nominal = sensor.nominal
-    effect = sum(moved.jacobian[:, change.cause] * (change.shift + change.transient) for change in finding.changes)
+    effect = moved.jacobian @ deviation_of(nominal, finding.changes, fading=True)
     off = moved.ratio - 1
-    clarity = np.abs(effect) / np.linalg.norm(moved.sources, axis=1) * (off * effect > 0)
+    clarity = np.abs(effect) / np.sqrt(moved.sources.squares()) * (off * effect > 0)
     shown = [s for s in np.argsort(-clarity, kind="stable")[:3] if clarity[s] > clarity.max() / 5]
     parts = ", ".join(f"{nominal.causes.signals[moved.signals[s]]} {off[s]:+.0%}" for s in shown)
     return f"; against the baseline, {parts}" if parts else ""

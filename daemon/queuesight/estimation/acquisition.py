@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from queuesight.common.arrays import Floats
+from queuesight.common.sparse import picking
 from queuesight.estimation import kalman
 from queuesight.estimation.fit import Fit
 from queuesight.estimation.kalman import Gaussian, Tangent
@@ -24,7 +25,7 @@ SPREAD, BACKGROUND_SPREAD = 0.5, 0.08  # the priors of later fits, as shares of 
 
 def acquire(network: Network, fit: Fit, tracked: Sequence[str], reading: Reading, seconds: float) -> Fit:
     """Add the parameters that this window is the first to show. They are scaled to fit it, and left wide open."""
-    unknown = [address for address in tracked if not fit.knows(address)]
+    unknown = fit.lacks(tracked)
     if not unknown or not reading.signals:
         return fit
     values, places = fit.apply(network, reading.values), network.places(unknown)
@@ -67,10 +68,10 @@ def _tangent(
     network: Network, values: Floats, unknown: Sequence[str], given: Given, logs: Floats, seconds: float
 ) -> Tangent:
     """Between logarithms. A signal with no requests behind it is taken to be as it was measured."""
-    values, directions, places = values.copy(), np.zeros((len(unknown), len(values))), network.places(unknown)
-    values[places] = directions[np.arange(len(unknown)), places] = np.clip(np.exp(logs), *bounds_of(network, unknown))
-    ([predicted], _), slopes = linearize(network, values[None], given, directions)
-    seen = np.isfinite(sampling_variance(network, values, predicted, np.zeros(len(predicted)), seconds))
-    [measured] = given.measured
+    values, places, [measured] = values.copy(), network.places(unknown), given.measured
+    values[places] = np.clip(np.exp(logs), *bounds_of(network, unknown))
     order = network.places(sorted(a for a, value in network.named(measured).items() if value > 0))
-    return Tangent(logs, np.log(np.where(seen, predicted, measured)[order]), (slopes[:, 0] * seen).T[order])
+    nudges = picking(places, values[places], len(values))
+    ([predicted], _), slopes = linearize(network, values[None], given, nudges, order)
+    seen = np.isfinite(sampling_variance(network, values, predicted, np.zeros(len(predicted)), seconds))
+    return Tangent(logs, np.log(np.where(seen, predicted, measured)[order]), slopes.dense() * seen[order, None])

@@ -11,6 +11,7 @@ from queuesight.estimation.causes import OUTLIER, Causes
 from queuesight.estimation.hypotheses import Hypotheses, effects
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import Scales, learn_wander
+from queuesight.estimation.nominal import Covariance
 
 WANDER_TIME = 1_800.0  # seconds: the time constant of wander
 SETTLING = 3_600.0  # and that of the mean about which it is measured
@@ -53,10 +54,10 @@ class Belief:
         return shifts
 
 
-def predict(belief: Belief, stationary: Floats, time: float, kept: float) -> Belief:
+def predict(belief: Belief, stationary: Covariance, time: float, kept: float) -> Belief:
     """The wander keeps this share of itself. If the clock has stepped back, the onsets go with it."""
     old, passed = belief.hypotheses, time - belief.time
-    wander = Gaussian(kept * belief.filter.mean, kept**2 * belief.filter.covariance + (1 - kept**2) * stationary)
+    wander = Gaussian(kept * belief.filter.mean, stationary.mixed(belief.filter.covariance, kept**2))
     back, odds = min(passed, 0.0), old.odds - old.steps * (max(passed, 0.0) / RENT)
     hypotheses = old._replace(onset=old.onset + back, end=old.end + back, odds=odds, absorbed=kept * old.absorbed)
     return replace(
@@ -68,17 +69,17 @@ def predict(belief: Belief, stationary: Floats, time: float, kept: float) -> Bel
     )
 
 
-def learned(belief: Belief, stationary: Floats, causes: Causes) -> Belief:
+def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
     """Learn how far each cause wanders. Modest steps that come and go count too, and a creep doesn't.
 
     Wander that is past all belief has taken up what no hypothesis could, and is forgotten.
     """
     wander = belief.filter.mean - belief.sizes @ belief.hypotheses.absorbed[: len(belief.sizes)]
-    shifts = belief.shifts()
-    if (wander**2 > LOST**2 * stationary.diagonal()).any():
+    shifts, variances = belief.shifts(), stationary.variances()
+    if (wander**2 > LOST**2 * variances).any():
         return predict(belief, stationary, belief.time, 0.0)
     swing = wander + shifts * (np.abs(shifts) < 1.5 * SIZE) - belief.settled
-    expected = (stationary.diagonal() - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
+    expected = (variances - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
     scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)
     return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)
 

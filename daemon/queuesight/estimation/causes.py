@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.sparse import Sparse
 from queuesight.model.network import Network
 
 DAY = 86_400.0
@@ -83,17 +84,24 @@ class Causes:
         return np.array([cause.processor for cause in self.each], np.int64)
 
     @cached_property
-    def members(self) -> Floats:
+    def members(self) -> Sparse:
         """By cause, less the biases, and by value: 1 if it moves that."""
-        members = np.zeros((len(self.each) - len(self.signals), len(self.network.values)))
-        for row, cause in zip(members, self.each, strict=False):
-            row[list(cause.places)] = 1
-        return members
+        pairs = [(c, place) for c, cause in enumerate(self.each) for place in cause.places]
+        causes, places = np.array(pairs, np.int64).T.copy()
+        return Sparse(causes, places, np.ones(len(pairs)), len(self.places), len(self.network.values))
 
     @cached_property
     def places(self) -> Ints:
         """Of the first value that each of those moves."""
-        return np.asarray(self.members.argmax(axis=1))
+        return np.array([cause.places[0] for cause in self.each if cause.places], np.int64)
+
+    @cached_property
+    def parts(self) -> Sparse:
+        """By tracked parameter and cause: 1 if that moves it."""
+        numbers = {place: i for i, place in enumerate(self.places[: len(self.tracked)].tolist())}
+        pairs = [(numbers[p], c) for c, cause in enumerate(self.each) for p in cause.places if p in numbers]
+        parameters, causes = np.array(pairs, np.int64).T.copy()
+        return Sparse(parameters, causes, np.ones(len(pairs)), len(self.tracked), len(self.each))
 
     @cached_property
     def wander(self) -> Floats:

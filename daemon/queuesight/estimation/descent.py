@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from queuesight.common.arrays import Floats
+from queuesight.common.sparse import Sparse
 
 SOFT = 1.5  # standard deviations, past which a residual counts by its size and no longer by its square
 SETTLED = 1e-3  # a step that lowers the cost by less than this share is the last
@@ -17,7 +18,7 @@ MAX_STEPS, MAX_HALVINGS, MAX_SWAPS = 8, 6, 8
 
 
 def minimize(
-    residuals: Callable[[Floats], Floats], jacobian: Callable[[Floats], Floats], x: Floats, low: Floats, high: Floats
+    residuals: Callable[[Floats], Floats], jacobian: Callable[[Floats], Sparse], x: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, Floats]:
     """Minimise Σ √(1 + (r / SOFT)²) over the residuals and x itself. Also returns the information in the residuals."""
 
@@ -32,7 +33,7 @@ def minimize(
         if np.abs(x - taken_at).max() > NEAR:
             slopes, taken_at = jacobian(x), x
         before = cost(x, missed)
-        curvature = _weighted_square(slopes, 1 / softness(missed)) + np.diag(1 / softness(x))
+        curvature = slopes.gram(1 / softness(missed)) + np.diag(1 / softness(x))
         gradient = slopes.T @ (missed / softness(missed)) + x / softness(x)
         step = _bounded_step(curvature, gradient, low - x, high - x)
         for _ in range(MAX_HALVINGS):
@@ -42,13 +43,7 @@ def minimize(
             step = step / 2
         if before - cost(x, missed) <= SETTLED * before:
             break
-    return x, _weighted_square(slopes, softness(missed) ** -3)
-
-
-def _weighted_square(slopes: Floats, weights: Floats) -> Floats:
-    """Jᵀ W J. Written as AᵀA, it takes half as long."""
-    scaled = slopes * np.sqrt(weights)[:, None]
-    return np.asarray(scaled.T @ scaled)
+    return x, slopes.gram(softness(missed) ** -3)
 
 
 def _bounded_step(curvature: Floats, gradient: Floats, low: Floats, high: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 
 from queuesight.common import robust
 from queuesight.common.arrays import Floats, Ints, Stored, evenly
+from queuesight.common.sparse import Sparse, picking
 from queuesight.estimation.descent import minimize
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.laws import Given
@@ -56,8 +57,9 @@ class Fit:
     joint: Stored = field(default_factory=lambda: np.zeros((0, 0)))  # the covariance of the parameters and those
     accepted: dict[str, float] = field(default_factory=dict)  # not fitted: think times, and changes to the untracked
 
-    def knows(self, address: str) -> bool:
-        return address in self.parameters or address in self.accepted
+    def lacks(self, addresses: Sequence[str]) -> list[str]:
+        known = {*self.parameters, *self.accepted}
+        return [address for address in addresses if address not in known]
 
     def apply(self, network: Network, values: Floats) -> Floats:
         """`values` with the fitted ones. Its demands are those at the reference rates."""
@@ -219,8 +221,7 @@ def _solve(
     given = given._replace(
         measured=np.where(unmeasured & ~given.full.any(axis=1, keepdims=True), np.nan, given.measured)
     )
-    directions = np.zeros((count, rows.shape[1]))
-    directions[np.arange(count), unknowns.places] = unknowns.spread / 10
+    nudges, weights = picking(unknowns.places, unknowns.spread / 10, rows.shape[1]), np.where(usable, 1 / noise, 0.0)
 
     def rows_at(x: Floats) -> Floats:
         moved = rows.copy()
@@ -229,11 +230,10 @@ def _solve(
 
     def residuals(x: Floats) -> Floats:
         logs = np.log(expect(network, rows_at(x), given).predicted[:, places])
-        return np.asarray((logs[usable] - measured[usable]) / noise[usable])
+        return np.asarray(np.where(usable, logs - measured, 0.0) * weights).ravel()
 
-    def jacobian(x: Floats) -> Floats:
-        slopes = 10 * linearize(network, rows_at(x), given, directions)[1][:, :, places]
-        return np.asarray((slopes.reshape(count, -1).compress(usable.ravel(), axis=1) / noise[usable]).T)
+    def jacobian(x: Floats) -> Sparse:
+        return linearize(network, rows_at(x), given, nudges, places)[1].by_row(10 * weights.ravel())
 
     low, high = ((bound - unknowns.guess) / unknowns.spread for bound in (unknowns.low, unknowns.high))
     start = np.clip((rows[0, unknowns.places] - unknowns.guess) / unknowns.spread, low + 1e-4, high - 1e-4)

@@ -20,6 +20,7 @@ from queuesight.common.compiled import inlined, kernel, leaf
 from queuesight.model.network import DELAY, FCFS, SENT, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.curves import below_one
+from queuesight.solver.habits import follow_load
 from queuesight.solver.layout import EPSILON, Traffic
 from queuesight.solver.open_network import stretch_of
 from queuesight.solver.quota import effective_cores, usable_cores
@@ -49,6 +50,7 @@ class _Work(NamedTuple):
     """Arrays that all rows share. They are by entry, but for the last two."""
 
     traffic: Traffic
+    demand: Floats  # under this load
     cpu: Floats
     holding: Floats
     latency: Floats  # as measured, or else as predicted
@@ -68,9 +70,10 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
 
     `doubt` is 1 for a measurement that holds the time in a full queue, and 0 for one that is far from any.
     """
-    processors, (flow, cpu, holding, latency, hidden, full) = len(shape.discipline), np.zeros((6, len(shape.task)))
+    processors, entries = len(shape.discipline), len(shape.task)
+    flow, demand, cpu, holding, latency, hidden, full = np.zeros((7, entries))
     traffic = Traffic(flow, np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
-    work = _Work(traffic, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 5)))
+    work = _Work(traffic, demand, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 5)))
     _apply_in_turn(shape, rows, given, work, predicted, doubt)
 
 
@@ -80,6 +83,7 @@ def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predic
         values, habits, j = cut(shape, rows[i]), cut_habits(shape, rows[i]), i % len(given.measured)
         measured, out, doubts = _cut(shape, given.measured[j]), _cut(shape, predicted[i]), _cut(shape, doubt[i])
         _flows(shape, values, measured, given.served[j], work.traffic.flow, out)
+        follow_load(shape, values, habits, work.traffic.flow, work.fullness, work.demand, work.traffic.load)
         _cpu_times(shape, values, habits, measured, work, out)
         last = len(shape.task)
         for t in range(len(shape.processor) - 1, -1, -1):  # callees first
@@ -114,15 +118,12 @@ def _fullness(utilization: float) -> float:
 def _flows(
     shape: Shape, values: Values, measured: _Measurements, served: Floats, flow: Floats, out: _Measurements
 ) -> None:
-    """The forced flow law, and the utilisation law."""
+    """The forced flow law."""
     for e in range(len(flow)):
         out.throughput[e] = values.rate[e] + EPSILON
-    for p in range(len(out.busy)):
-        out.busy[p] = values.background[p] * values.replicas[p] + EPSILON
     for e in range(len(flow)):  # callers first
         out.throughput[e] *= served[e]
         flow[e] = _or_else(measured.throughput[e], out.throughput[e])
-        out.busy[shape.processor[shape.task[e]]] += flow[e] * values.demand[e]
         for c in range(shape.first_call[e], shape.first_call[e + 1]):
             out.throughput[shape.callee[c]] += flow[e] * values.calls[c]
 
@@ -131,16 +132,16 @@ def _flows(
 def _cpu_times(
     shape: Shape, values: Values, habits: Habits, measured: _Measurements, work: _Work, out: _Measurements
 ) -> None:
-    """Each request's time on its processor, or waiting for it."""
+    """The utilisation law; and each request's time on its processor, or waiting for it."""
     sums, flow = work.sums, work.traffic.flow
     sums.fill(0.0)
     for e in range(len(flow)):
-        t, load = shape.task[e], flow[e] * values.demand[e]
+        t, load = shape.task[e], flow[e] * work.demand[e]
         sums[shape.processor[t], THREADS] += values.threads[t] if not e or shape.task[e - 1] != t else 0.0
         sums[shape.processor[t], LOAD] += load
-        sums[shape.processor[t], RESIDUAL] += load * values.demand[e] * (1 + shape.scv[e]) / 2
+        sums[shape.processor[t], RESIDUAL] += load * work.demand[e] * (1 + shape.scv[e]) / 2
     for p in range(len(sums)):
-        cores = usable_cores(values, p)
+        cores, out.busy[p] = usable_cores(values, p), sums[p, LOAD] + values.background[p] * values.replicas[p] + EPSILON
         out.utilization[p] = out.busy[p] / (cores * values.replicas[p])
         seen = _or_else(measured.busy[p] / (cores * values.replicas[p]), measured.utilization[p])
         utilization = below_one(out.utilization[p]) if math.isnan(seen) else min(seen, FULLEST)
@@ -154,8 +155,8 @@ def _cpu_times(
             work.fullness[p] = _fullness(_or_else(seen, 0.0))
     for e in range(len(flow)):
         p = shape.processor[shape.task[e]]
-        ahead = sums[p, RESIDUAL] / (sums[p, LOAD] + EPSILON) if shape.discipline[p] == FCFS else values.demand[e]
-        work.cpu[e] = values.demand[e] * sums[p, OWN] + ahead * sums[p, QUEUED]
+        ahead = sums[p, RESIDUAL] / (sums[p, LOAD] + EPSILON) if shape.discipline[p] == FCFS else work.demand[e]
+        work.cpu[e] = work.demand[e] * sums[p, OWN] + ahead * sums[p, QUEUED]
 
 
 @inlined
@@ -218,7 +219,7 @@ def _latencies(
 
     out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full * (1 - pool_full)
     for e in range(first, last):
-        holding[e] += max(slower * work.cpu[e], values.demand[e] - work.cpu[e])
+        holding[e] += max(slower * work.cpu[e], work.demand[e] - work.cpu[e])
         out.latency[e] = wait + longer + holding[e]
         out.busy_threads[t] += flow[e] * holding[e]
         doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])

@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import kernel
+from queuesight.common.sparse import Sparse
+from queuesight.estimation.colouring import colouring_of
 from queuesight.estimation.laws import FILLED, Given, apply_laws
 from queuesight.model.network import PARALLEL, SENT, Network
 from queuesight.model.readings import utilization_of
 from queuesight.solver.layout import EPSILON
 from queuesight.solver.sensitivity import STEP
-from queuesight.solver.solution import at_own_load, solve
+from queuesight.solver.solution import solve
 
 STACK = 500_000  # numbers in one stack of nudged rows
 
@@ -61,15 +64,31 @@ def expect(network: Network, rows: Floats, given: Given) -> Expectation:
     if network.closed_classes:
         return Expectation(solve(network, rows).measurements + EPSILON, doubt)
     predicted = np.empty(doubt.shape)
-    apply_laws(network.shape, at_own_load(network, rows), given, predicted, doubt)
+    apply_laws(network.shape, rows, given, predicted, doubt)
     return Expectation(predicted, doubt)
 
 
-def linearize(network: Network, rows: Floats, given: Given, directions: Floats) -> tuple[Expectation, Floats]:
-    """Also returns, by direction, row and measurement, the derivative of its logarithm."""
-    count, size = len(rows), max(STACK // rows.size, 1)
-    steps = np.concatenate([np.zeros((1, rows.shape[1])), STEP * directions])
-    stacks = ((rows + steps[i : i + size, None]).reshape(-1, rows.shape[1]) for i in range(0, len(steps), size))
-    parts = [expect(network, stack, given) for stack in stacks]
+def linearize(network: Network, rows: Floats, given: Given, nudges: Sparse, wanted: Ints) -> tuple[Expectation, Sparse]:
+    """Also returns the derivatives of the logarithms of the `wanted` measurements, row after row, along each nudge."""
+    colours, signals, reaching = colouring_of(network, nudges, wanted, np.isnan(given.measured).any(axis=0))
+    steps = np.zeros((colours.max(initial=-1) + 2, nudges.width))  # the last stays zero
+    steps[colours[nudges.rows], nudges.columns] = STEP * nudges.cells
+    size, count = max(STACK // rows.size, 1), len(rows)
+    stacks = [steps[i : i + size, None] for i in range(0, len(steps), size)]
+    parts = [expect(network, (rows + stack).reshape(-1, nudges.width), given) for stack in stacks]
     predicted = np.concatenate([part.predicted for part in parts]).reshape(len(steps), count, -1)
-    return Expectation(predicted[0], parts[0].doubt[:count]), (predicted[1:] / predicted[0] - 1) / STEP
+    jacobian = _slopes(predicted, wanted, colours, signals, reaching)
+    return Expectation(predicted[-1], parts[-1].doubt[-count:]), Sparse(*jacobian, count * len(wanted), nudges.height)
+
+
+@kernel
+def _slopes(predicted: Floats, wanted: Ints, colours: Ints, signals: Ints, nudges: Ints) -> tuple[Ints, Ints, Floats]:
+    most, found = predicted.shape[1] * len(signals), 0
+    rows, columns, cells = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+    for row in range(predicted.shape[1]):
+        for k, signal in enumerate(signals):
+            ratio = predicted[colours[nudges[k]], row, wanted[signal]] / predicted[-1, row, wanted[signal]]
+            if ratio != 1:
+                rows[found], columns[found], cells[found] = row * len(wanted) + signal, nudges[k], (ratio - 1) / STEP
+                found += 1
+    return rows[:found], columns[:found], cells[:found]

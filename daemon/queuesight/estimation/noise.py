@@ -12,6 +12,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
 from queuesight.common.compiled import kernel
+from queuesight.common.sparse import Sparse
 from queuesight.estimation.causes import Causes
 
 WILD, TAME = 4.0, 0.92  # a squared standard score counts as at most the first, and so has the second as its mean
@@ -63,17 +64,18 @@ def sources_of(causes: Causes) -> tuple[str, ...]:
     return (*causes.names, *causes.signals)
 
 
-def covariance_of(noise: Scales, sources: Floats, rfac: float | None) -> Floats:
+def covariance_of(noise: Scales, sources: Sparse, rfac: float | None) -> Floats:
     """R. A configured `rfac` stands in for all the sources that are learned."""
-    known, others = sources[:, : len(noise.names)], sources[:, len(noise.names) :]
-    learned = (known * noise.factors) @ known.T if rfac is None else rfac**2 * np.eye(len(sources))
-    return np.asarray(learned + others @ others.T if others.size else learned)
+    factors = np.ones(sources.width)
+    factors[: len(noise.factors)] = noise.factors if rfac is None else 0.0
+    covariance = sources.T.gram(factors)
+    return covariance if rfac is None else covariance + rfac**2 * np.eye(sources.height)
 
 
-def learn_noise(noise: Scales, sources: Floats, whitener: Floats, innovation: Floats) -> Scales:
+def learn_noise(noise: Scales, sources: Sparse, whitener: Floats, innovation: Floats) -> Scales:
     """`whitener` is L⁻¹, where L Lᵀ is the covariance of the innovation, which has been multiplied by it."""
-    white = whitener @ sources[:, : len(noise.names)]
-    return noise.learn(innovation @ white, np.einsum("sj,sj->j", white, white), 1.0, NOISE)
+    white = (sources.T @ whitener.T)[: len(noise.names)]
+    return noise.learn(white @ innovation, np.vecdot(white, white), 1.0, NOISE)
 
 
 def learn_wander(wander: Scales, estimates: Floats, expected: Floats, weight: float) -> Scales:

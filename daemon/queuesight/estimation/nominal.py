@@ -1,10 +1,13 @@
 """The baseline under one window's load. A tracker's state is the deviation from it, in each cause's unit."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import kernel
+from queuesight.common.sparse import Sparse
 from queuesight.estimation.baseline import Baseline
 from queuesight.estimation.causes import Causes
 from queuesight.model.guesses import GUESS_SPREAD, first_guesses
@@ -14,32 +17,57 @@ SMALL = 0.1  # a parameter below this share of its prior's spread changes as if 
 LEAST = 1e-4  # the share of a parameter that no deviation takes away
 
 
+class Covariance(NamedTuple):
+    """Of the causes. Those that were fitted together share a block, and all else is on the diagonal."""
+
+    block: Floats
+    fitted: Ints  # the cause of each row of the block,
+    scale: Floats  # and a factor on that row and its column
+    own: Floats  # by cause, the variance that it shares with no other
+
+    def scaled(self, factors: Floats, more: Floats) -> "Covariance":
+        """With each standard deviation times its factor, and then with `more` variance."""
+        return Covariance(self.block, self.fitted, self.scale * factors[self.fitted], self.own * factors**2 + more)
+
+    def variances(self) -> Floats:
+        variances = self.own.copy()
+        variances[self.fitted] += self.block.diagonal() * self.scale**2
+        return variances
+
+    def mixed(self, other: Floats, share: float) -> Floats:
+        """That `share` of another covariance, and the rest of this."""
+        return _add(share * other, 1 - share, *self)
+
+    def dense(self) -> Floats:
+        return _add(np.zeros((len(self.own), len(self.own))), 1.0, *self)
+
+
+@kernel
+def _add(total: Floats, weight: float, block: Floats, fitted: Ints, scale: Floats, own: Floats) -> Floats:
+    for i, c in enumerate(fitted):
+        for j in range(len(fitted)):
+            total[c, fitted[j]] += weight * block[i, j] * (scale[i] * scale[j])
+    for c, variance in enumerate(own):
+        total[c, c] += weight * variance
+    return total
+
+
 class Nominal(NamedTuple):
     causes: Causes
     reference: Floats  # the values, with the demands at their reference rates,
     values: Floats  # and at this load
-    directions: Floats  # by cause, less the biases: what a deviation of 1 adds to the values
+    least: Floats  # that no deviation takes them below
+    directions: Sparse  # by cause, less the biases: what a deviation of 1 adds to the values
     units: Floats  # the same, for the first value of each
+    floor: Floats  # the deviation at which next to nothing is left of it
     latencies: Floats  # by entry: the usual one
-    covariance: Floats  # of the deviations that the baseline's own errors amount to
+    covariance: Covariance  # of the deviations that the baseline's own errors amount to
     discrepancy: Floats  # by signal: the logarithm of its usual measure over what the model says
 
-    @property
-    def floor(self) -> Floats:
-        """By cause, less the biases: the deviation at which next to nothing is left of it."""
-        shares = np.where(
-            self.causes.kinds["wait"][: len(self.units)], 0.9, self.values[self.causes.places] / self.units
-        )
-        return (LEAST - 1) * shares
-
     def values_at(self, deviation: Floats) -> Floats:
-        spans = self.causes.network.spans
-        values = self.values + deviation[: len(self.directions)] @ self.directions
-        for span in (spans["background"], slice(spans["demand"].start, spans["calls"].stop), spans["companions"]):
-            np.maximum(values[span], LEAST * self.values[span], out=values[span])
-        waits = spans["log_wait_factor"]  # the deviation is that of the factor
-        values[waits] = self.values[waits] + np.log1p(np.maximum(values[waits] - self.values[waits], -0.9))
-        return np.asarray(values)
+        added, waits = self.directions.T @ deviation, self.causes.network.spans["log_wait_factor"]
+        added[waits] = np.log1p(np.maximum(added[waits], -0.9))  # the deviation is that of the factor
+        return np.maximum(self.values + added, self.least)
 
     def referred(self, deviation: Floats) -> Floats:
         """The same, with the demands at their reference rates, as the fit has them."""
@@ -59,35 +87,35 @@ class Nominal(NamedTuple):
 
 
 def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:
-    network, fit, count = causes.network, baseline.fit, len(causes.tracked)
-    spans, fitted = network.spans, network.places(fit.parameters)
-    values = fit.apply(network, inputs)
-    unseen = [c for c, address in enumerate(causes.tracked) if not fit.knows(address)] if len(fitted) < count else []
+    network, fit = causes.network, baseline.fit
+    spans, places = network.spans, network.places(fit.parameters)
+    fitted, unseen = _numbers(causes, fit.parameters, tuple(fit.accepted))
+    reference = fit.apply(network, inputs)
     if unseen:
-        values[causes.places[unseen]] = first_guesses(network, [causes.tracked[c] for c in unseen])
-    reference, values = values, at_own_load(network, values)
+        reference[causes.places[unseen]] = first_guesses(network, [causes.tracked[c] for c in unseen])
+    values = at_own_load(network, reference)
+    least = LEAST * values
+    least[spans["elasticity"].start : spans["log_wait_factor"].stop] = -np.inf
 
     # A delay or a background is often next to nothing, so its unit is the signal that it is part of.
-    units = values.copy()
-    units[fitted] = np.maximum(units[fitted], SMALL * fit.spread)
-    units[: spans["threads"].stop] = 0
-    units[spans["delay"]], units[spans["background"]] = baseline.latencies, baseline.peak_cores
-    units[spans["log_wait_factor"]] = 1
-    units = np.maximum(units, 1e-9)
+    sizes = values.copy()
+    sizes[places] = np.maximum(sizes[places], SMALL * fit.spread)
+    sizes[spans["delay"]], sizes[spans["background"]] = baseline.latencies, baseline.peak_cores
+    sizes[spans["log_wait_factor"]] = 1
+    directions = causes.members.by_column(sizes := np.maximum(sizes, 1e-9))
+    shares = values[causes.places] / (units := sizes[causes.places])
 
     discrepancy, unknown = baseline.discrepancy.at(network, values)
-    covariance = np.diag(np.concatenate([np.zeros(len(causes.places)), unknown]))
-    rows = np.array([causes.tracked.index(address) for address in fit.parameters], np.int64)
-    scale = values[fitted] / fit.estimate.mean / units[fitted]
-    covariance[unseen, unseen] = (GUESS_SPREAD * (values / units)[causes.places[unseen]]) ** 2
-    covariance[rows[:, None], rows] = fit.estimate.covariance * scale * scale[:, None]
-    return Nominal(
-        causes,
-        reference,
-        values,
-        causes.members * units,
-        units[causes.places],
-        baseline.latencies,
-        covariance,
-        discrepancy,
-    )
+    own = np.concatenate([np.zeros(len(units)), unknown])
+    if unseen:
+        own[unseen] = (GUESS_SPREAD * shares[unseen]) ** 2
+    covariance = Covariance(fit.estimate.covariance, fitted, shares[fitted] / fit.estimate.mean, own)
+    floor = (LEAST - 1) * np.where(causes.kinds["wait"][: len(units)], 0.9, shares)
+    return Nominal(causes, reference, values, least, directions, units, floor, baseline.latencies, covariance, discrepancy)
+
+
+@lru_cache(256)
+def _numbers(causes: Causes, fitted: tuple[str, ...], accepted: tuple[str, ...]) -> tuple[Ints, list[int]]:
+    """Of the causes that were fitted, and of the tracked ones that no window has shown yet."""
+    unseen = [c for c, address in enumerate(causes.tracked) if address not in fitted + accepted]
+    return np.array([causes.tracked.index(address) for address in fitted], np.int64), unseen

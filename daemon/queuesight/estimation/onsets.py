@@ -6,7 +6,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
-from queuesight.estimation.causes import STEP, TRANSIENT, WARMING, Causes
+from queuesight.estimation.causes import OUTLIER, STEP, WARMING, Causes
 from queuesight.estimation.hypotheses import Hypotheses
 from queuesight.estimation.sensor import Linearization, Sensor
 
@@ -39,17 +39,18 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
     )
 
 
-def widened(fresh: Hypotheses, causes: Causes, linear: Linearization) -> Hypotheses:
+def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:
     """The prior of a size has a heavy tail: it is as wide as the window asks.
 
     That makes a cause less likely if it is a small part of every signal, and so has to change far more than they did.
     A transient is modest, and so is a change in queueing, which could otherwise imitate any delay.
     """
-    weighted = linear.jacobian.T / np.einsum("sj,sj->s", linear.sources, linear.sources)
-    precision = np.einsum("cs,sc->c", weighted, linear.jacobian) + 1e-12
-    asked = np.maximum((weighted @ (linear.ratio - 1)) ** 2 / precision - 1, 0.0) / precision * ~causes.kinds["wait"]
-    wider = 1 + asked[fresh.cause] * ~np.isin(fresh.lifetime, (TRANSIENT, WARMING)) / fresh.variance
-    leverage = 1 / np.clip(np.abs(linear.jacobian).max(axis=0), 1e-6, 1.0)[fresh.cause]
+    white = linear.jacobian.by_row(weights := (linear.sources.squares() + blur) ** -0.5).T
+    precision = white.squares() + 1e-12
+    asked = np.maximum((white @ (weights * (linear.ratio - 1))) ** 2 / precision - 1, 0.0) / precision
+    asked[causes.kinds["wait"]] = 0.0
+    wider = 1 + asked[fresh.cause] * ((fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER)) / fresh.variance
+    leverage = 1 / np.minimum(np.maximum(linear.jacobian.largest(), 1e-6), 1.0)[fresh.cause]
     return fresh._replace(
         variance=fresh.variance * wider, odds=fresh.odds - TAIL * np.log(np.minimum(np.sqrt(wider), leverage))
     )

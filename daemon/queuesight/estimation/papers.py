@@ -48,7 +48,7 @@ class ModeTracker:
     def start(self, nominal: Nominal, time: float, earlier: object, changes: Collection[Change]) -> ModeBelief:
         deviation, units = np.zeros(len(nominal.causes.each)), nominal.units[: self.count]
         deviation[[change.cause for change in changes]] = [change.shift for change in changes]
-        covariance = nominal.covariance[: self.count, : self.count] + np.diag(nominal.causes.wander[: self.count] ** 2)
+        covariance = (nominal.covariance.dense() + np.diag(nominal.causes.wander**2))[: self.count, : self.count]
         guess = Gaussian(nominal.values_at(deviation)[self.places], covariance * np.outer(units, units))
         return ModeBelief(
             self._seed(guess),
@@ -89,12 +89,12 @@ class ModeTracker:
         network, values = self.ahead(belief, nominal, 0)
         covariance = combined.covariance[: self.count, : self.count]
         deviation = nominal.deviation_of(values)[: self.count]
-        spread = covariance / np.outer(units, units) + nominal.covariance[: self.count, : self.count]
+        spread = covariance / np.outer(units, units) + nominal.covariance.dense()[: self.count, : self.count]
 
-        changes: list[Change] = []
+        changes, parts = list[Change](), causes.parts.dense()
         for c in np.flatnonzero(causes.modelled).tolist():
             # A processor's cost is the mean of its demands, for when none of them is clear by itself.
-            weights = causes.members[c, self.places] * units
+            weights = parts[:, c] * units
             weights /= weights.sum()
             shift, error = float(weights @ deviation), float(np.sqrt(abs(weights @ spread @ weights)))
             if abs(shift) > CERTAIN * error and not any(
@@ -157,12 +157,13 @@ class ModeTracker:
         deviation[: self.count] = (
             np.clip(state, self._floor, self._ceiling)[: self.count] - values[self.places]
         ) / nominal.units[: self.count]
+        least = np.minimum(nominal.least, values)
         varied = sensor._replace(
-            nominal=nominal._replace(causes=causes, values=values, discrepancy=0 * nominal.discrepancy)
+            nominal=nominal._replace(causes=causes, values=values, least=least, discrepancy=0 * nominal.discrepancy)
         )
         linear = varied.at(deviation, like.signals if like else None)
         jacobian = np.zeros((len(linear.signals), len(state)))
-        jacobian[:, : self.count] = linear.jacobian[:, : self.count] / nominal.units[: self.count]
+        jacobian[:, : self.count] = linear.jacobian.dense()[:, : self.count] / nominal.units[: self.count]
         return linear, Tangent(state, np.log(linear.predicted), jacobian)
 
     def _bounded(self, bank: Bank, nominal: Nominal) -> Bank:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.sparse import Sparse, diagonal, picking
 from queuesight.estimation.causes import Causes
 from queuesight.estimation.laws import Given
 from queuesight.estimation.measurement import given_by, linearize
@@ -27,8 +28,8 @@ class Linearization(NamedTuple):
     signals: Ints  # their numbers
     predicted: Floats
     ratio: Floats  # measured over predicted
-    jacobian: Floats  # by signal and cause
-    sources: Floats  # by signal and source of noise: one standard deviation of it, by theory
+    jacobian: Sparse  # by signal and cause
+    sources: Sparse  # by signal and source of noise: one standard deviation of it, by theory
 
 
 class Sensor(NamedTuple):
@@ -41,39 +42,45 @@ class Sensor(NamedTuple):
     def at(self, deviation: Floats, signals: Ints | None = None) -> Linearization:
         """The biases of `deviation` are taken to be 0."""
         nominal, causes = self.nominal, self.nominal.causes
-        network, places = causes.network, causes.network.places(causes.signals)
-        values, count = nominal.values_at(deviation), len(causes.places)
+        network, (places, *_), count = causes.network, _layout(causes), len(causes.places)
+        values = nominal.values_at(deviation)
         values[network.spans["reference_rate"]] = 0  # the demands are those of this load already
         levels, waits = np.maximum(1 + deviation[:count], 0.05), causes.kinds["wait"][:count]
-        directions = nominal.directions * np.where(waits, 1.0, levels)[:, None]
-        if len(self.unknown):
-            directions = np.vstack([directions, np.where(np.arange(len(values)) == self.unknown[:, None], values, 0)])
-        ([predicted], [doubt]), slopes = linearize(network, values[None], self.given, directions)
-        slopes, by_unknown = slopes[:count, 0, places].T, slopes[count:, 0, places].T
+        nudges = nominal.directions.by_row(np.where(waits, 1.0, levels))
+        ([predicted], [doubt]), slopes = linearize(network, values[None], self.given, nudges, places)
 
         amplified = slopes @ (waits * (1 - AMPLIFIED / np.maximum(levels, AMPLIFIED)))
-        doubt = np.maximum(doubt[places], np.clip(amplified, 0, 1))
-        bias = np.sqrt(nominal.covariance.diagonal()[count:] + causes.wander[count:] ** 2)
-        jacobian = np.concatenate([slopes / levels, np.diag(1 + FULL_BIAS * doubt / bias)], axis=1)
+        doubt = np.maximum(doubt[places], np.minimum(amplified, 1.0))
+        bias = np.sqrt(nominal.covariance.own[count:] + causes.wander[count:] ** 2)
+        jacobian = slopes.by_column(1 / levels).beside(diagonal(1 + FULL_BIAS * doubt / bias))
 
         variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), self.seconds)[places]
-        shared = jacobian * _sampling(causes, values, nominal.units, predicted, self.seconds)
-        own, queued = np.diag(np.sqrt(np.minimum(variance, USELESS))), np.diag(FULL_NOISE * doubt)[:, doubt > 0]
+        sources = jacobian.by_column(_sampling(causes, values, nominal.units, predicted, self.seconds))
+        sources = sources.beside(diagonal(np.sqrt(np.minimum(variance, USELESS))))
+        if doubt.any():
+            sources = sources.beside(diagonal(FULL_NOISE * doubt))
+        if len(self.unknown):
+            rates = picking(self.unknown, values[self.unknown], len(values))
+            sources = sources.beside(linearize(network, values[None], self.given, rates, places)[1])
         corrected = _with_discrepancy(nominal, predicted[places])
         ratio = self.given.measured[0, places] / corrected
-        sources = np.concatenate([shared, own, by_unknown, queued], axis=1) * scale_of(ratio)[:, None]
         if signals is None:
-            signals = np.flatnonzero((variance < USELESS) & (ratio > 0))
-        return Linearization(signals, corrected[signals], ratio[signals], jacobian[signals], sources[signals])
+            [signals] = ((variance < USELESS) & (ratio > 0)).nonzero()
+        ratio = ratio[signals]
+        sources = sources.take(signals).by_row(scale_of(ratio))
+        return Linearization(signals, corrected[signals], ratio, jacobian.take(signals), sources)
+
+    def at_baseline(self) -> Linearization:
+        return self.at(np.zeros(len(self.nominal.causes.each)))
 
 
 def _with_discrepancy(nominal: Nominal, predicted: Floats) -> Floats:
     """What the model leaves out of a latency is a time, and doesn't grow with the rest."""
-    network, usual = nominal.causes.network, np.exp(nominal.discrepancy)
-    entry = network.places(nominal.causes.signals) - network.spans["latency"].start
-    is_latency = (entry >= 0) & (entry < len(network.entries))
-    factor = np.where(is_latency, 1 + nominal.latencies[entry * is_latency] * (1 - 1 / usual) / predicted, usual)
-    return np.asarray(predicted * np.clip(factor, np.minimum(usual, 1), np.maximum(usual, 1)))
+    layout, usual = _layout(nominal.causes), np.exp(nominal.discrepancy)
+    latency = usual[layout.latencies]
+    factor = 1 + nominal.latencies[layout.timed] * (1 - 1 / latency) / predicted[layout.latencies]
+    usual[layout.latencies] = np.minimum(np.maximum(factor, np.minimum(latency, 1)), np.maximum(latency, 1))
+    return np.asarray(predicted * usual)
 
 
 def scale_of(ratio: Floats) -> Floats:
@@ -92,7 +99,7 @@ def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints)
 def _sampling(causes: Causes, values: Floats, units: Floats, predicted: Floats, seconds: float) -> Floats:
     """By cause: how far its mean over one window's requests strays by chance."""
     network, kinds, count = causes.network, causes.kinds, len(units)
-    owners, jitter = _layout(causes)
+    _, owners, jitter, *_ = _layout(causes)
     requests = np.maximum(predicted[network.spans["throughput"]] * seconds, 1.0)
     size = values[causes.places]
     sampled = np.where(kinds["calls"][:count], np.sqrt(np.abs(size)) / 2, size) / units / np.sqrt(requests[owners])
@@ -103,9 +110,23 @@ def _sampling(causes: Causes, values: Floats, units: Floats, predicted: Floats, 
     return np.concatenate([np.where(owners < 0, by_tier, sampled), jitter])
 
 
+class _Layout(NamedTuple):
+    places: Ints  # of the signals
+    owners: Ints  # the entry of each cause but the biases, or −1 for one of a processor
+    jitter: Floats  # by signal
+    latencies: Ints  # the signals that are,
+    timed: Ints  # and their entries
+
+
 @lru_cache(256)
-def _layout(causes: Causes) -> tuple[Ints, Floats]:
-    """The entry of each cause but the biases, or −1 for one of a processor; and the jitter of each signal."""
+def _layout(causes: Causes) -> _Layout:
     slots, by_entry = causes.network.slots, ("demand", "delay", "think", "calls")
     owners = [slots[cause.name].owner if cause.kind in by_entry else -1 for cause in causes.each[: len(causes.places)]]
-    return np.array(owners, np.int64), np.array([JITTER[slots[signal].quantity] for signal in causes.signals])
+    signals = [slots[signal] for signal in causes.signals]
+    latencies = [(s, slot.owner) for s, slot in enumerate(signals) if slot.quantity == "latency"]
+    return _Layout(
+        causes.network.places(causes.signals),
+        np.array(owners, np.int64),
+        np.array([JITTER[slot.quantity] for slot in signals]),
+        *np.array(latencies, np.int64).reshape(-1, 2).T.copy(),
+    )

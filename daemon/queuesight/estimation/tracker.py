@@ -32,7 +32,7 @@ from queuesight.estimation.hypotheses import (
 )
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import UNLEARNED, covariance_of, learn_noise, sources_of
-from queuesight.estimation.nominal import Nominal
+from queuesight.estimation.nominal import Covariance, Nominal
 from queuesight.estimation.onsets import fresh_hypotheses, hypotheses_of, widened
 from queuesight.estimation.sensor import Linearization, Sensor, scale_of
 from queuesight.model.network import Network
@@ -46,10 +46,10 @@ NEAR = 0.1  # the measurement model is linearized again after a move that change
 
 class _Update(NamedTuple):
     linear: Linearization
-    noise: Floats
+    noise: Floats  # R
     whitener: Floats
     surprise: Floats  # the whitened innovation, given the changes that were adopted before
-    gain: Floats
+    gain: Floats  # by signal and cause
     mean: Floats
     hypotheses: Hypotheses  # without `absorbed`, which few of them will need
     absorbed: Floats  # of the earlier ones, before this window
@@ -57,7 +57,7 @@ class _Update(NamedTuple):
     verdict: Verdict
 
     def take(self, rows: Ints) -> Hypotheses:
-        absorbed, earlier = self.information.signatures[rows] @ self.gain.T, rows < len(self.absorbed)
+        absorbed, earlier = self.information.signatures[rows] @ self.gain, rows < len(self.absorbed)
         absorbed[earlier] += self.absorbed[rows[earlier]]
         return self.hypotheses.take(rows)._replace(absorbed=absorbed)
 
@@ -82,7 +82,7 @@ class Tracker:
         steps = hypotheses_of(np.array([c.cause for c in changes], np.int64), STEP, onsets, 0.0, len(causes.each))
         variance, precision = SIZE**2 + sizes**2, 1 / errors**2
         steps = steps._replace(variance=variance, score=sizes * (precision + 1 / variance))
-        covariance = nominal.covariance + np.diag(causes.wander**2 * wander.factors)
+        covariance = nominal.covariance.dense() + np.diag(causes.wander**2 * wander.factors)
         return Belief(
             time,
             Gaussian(np.zeros(len(covariance)), covariance),
@@ -106,20 +106,20 @@ class Tracker:
         if not len(linear.signals):
             return aged, NO_INNOVATION
         miss = np.log(linear.ratio)
-        linear = _blunted(linear, miss)
-        fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear)
-        update = first = self._update(prior, fresh, linear, point, nominal)
+        fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear, _blur(linear, miss))
+        update = first = self._update(prior, fresh, linear, point, miss)
         if np.abs(linear.jacobian @ (first.deviation(time) - deviation)).max() > NEAR:
             update = self._iterate(prior, fresh, sensor, linear, point, miss) or first
 
-        hypotheses, covariance = update.hypotheses, prior.filter.covariance - update.gain @ update.gain.T
+        hypotheses, covariance = update.hypotheses, update.gain.T @ update.gain
+        np.subtract(prior.filter.covariance, covariance, out=covariance)
         latest = np.where(np.isinf(hypotheses.end), hypotheses.onset, hypotheses.end)
         kept = promising(hypotheses, update.verdict, (hypotheses.lifetime > OUTLIER) & (latest > time - HORIZON), KEPT)
         adopted = hypotheses.take(update.verdict.adopted)
         changed = ((adopted.end == time) | (adopted.onset == time) & (adopted.lifetime > OUTLIER)).any()
         posterior = Belief(
             time,
-            Gaussian(update.mean, (covariance + covariance.T) / 2),
+            Gaussian(update.mean, covariance),
             update.take(kept),
             block_of(update.information, kept),
             update.verdict.sizes,
@@ -130,7 +130,7 @@ class Tracker:
         )
         posterior = learned(posterior, stationary, causes)
         signals = [causes.signals[s] for s in linear.signals.tolist()]
-        parts = miss, np.sqrt(first.noise.diagonal() - linear.sources[:, -len(miss) :].diagonal() ** 2)
+        parts = miss, np.sqrt(first.noise.diagonal())
         return posterior, Innovation(*(dict(zip(signals, p.tolist(), strict=True)) for p in parts))
 
     def _iterate(
@@ -141,9 +141,9 @@ class Tracker:
         count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
         for turn in range(1, self.iterations):
             move = (
-                _feasible(self._update(prior, changes, linear, point, nominal).deviation(prior.time), nominal) - point
+                _feasible(self._update(prior, changes, linear, point, miss).deviation(prior.time), nominal) - point
             )
-            if np.abs(linear.jacobian * move).max() < NEAR:
+            if (linear.jacobian.largest() * np.abs(move)).max() < NEAR:
                 break
             # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
             size = point[:count] - floor + 0.01
@@ -152,30 +152,29 @@ class Tracker:
             linear = sensor.at(point, first.signals)
             # Noise grows with the level, so from up there no rise would look far. Meet the old level half way.
             halfway = np.sqrt(np.clip(first.predicted / linear.predicted, 0.25, 1.0))
-            linear = _blunted(linear._replace(sources=linear.sources * halfway[:, None]), miss)
+            linear = linear._replace(sources=linear.sources.by_row(halfway))
         if linear is first:
             return None
-        update = self._update(prior, fresh, linear, point, nominal)
+        update = self._update(prior, fresh, linear, point, miss)
         further = linear.jacobian @ (_feasible(update.deviation(prior.time), nominal) - point)
         return update if np.abs(further).max() < 3 * NEAR else None
 
     def _update(
-        self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, nominal: Nominal
+        self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, miss: Floats
     ) -> _Update:
         """Kalman's update for the wander, and the same for what it absorbs of each hypothesis."""
         jacobian, noise = linear.jacobian, covariance_of(prior.noise, linear.sources, self.rfac)
-        cross = prior.filter.covariance @ jacobian.T
-        whitener = whitener_of(jacobian @ cross + noise)
-        white, gain = whitener @ jacobian, cross @ whitener.T
-        residual = linear.ratio - 1
-        innovation = whitener @ residual + white @ (point - prior.filter.mean)
+        cross = jacobian @ prior.filter.covariance
+        whitener = whitener_of(jacobian @ cross.T + noise + np.diag(_blur(linear, miss)))
+        white, gain = jacobian.T @ whitener.T, whitener @ cross
+        innovation = whitener @ (linear.ratio - 1 + jacobian @ (point - prior.filter.mean))
 
-        earlier = effects(prior.hypotheses, np.arange(len(prior.information)), prior.time) @ white.T
-        surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white.T[fresh.cause]
+        earlier = effects(prior.hypotheses, np.arange(len(prior.information)), prior.time) @ white
+        surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white[fresh.cause]
         hypotheses = prior.hypotheses._replace(absorbed=np.zeros((len(earlier), 0))).join(fresh)
         signatures = np.concatenate([earlier, new])
         hypotheses.score[:] += signatures @ innovation
-        information, mean = Information(prior.information, signatures), prior.filter.mean + gain @ innovation
+        information, mean = Information(prior.information, signatures), prior.filter.mean + innovation @ gain
         verdicts = (search(hypotheses, information, np.array(start, np.int64)) for start in _starts(prior))
         verdict = max(verdicts, key=lambda verdict: verdict.posterior)
         absorbed = prior.hypotheses.absorbed
@@ -184,14 +183,14 @@ class Tracker:
     def estimate(self, belief: Belief, nominal: Nominal, time: float) -> Estimate:
         causes, total, count = nominal.causes, len(belief.information), len(belief.sizes)
         verdict = weigh(belief.hypotheses, Information(belief.information, np.zeros((total, 0))), np.arange(count))
-        to_parameters = nominal.directions[:, causes.places[: len(causes.tracked)]]
-        effect = effects(belief.hypotheses, np.arange(total), belief.time)[:, : len(to_parameters)] @ to_parameters
-        wander = belief.filter.covariance[: len(to_parameters), : len(to_parameters)]
-        variance = (wander @ to_parameters * to_parameters).sum(axis=0)
-        variance += (verdict.covariance @ effect[:count] * effect[:count]).sum(axis=0)
+        parts = causes.parts
+        effect = parts @ effects(belief.hypotheses, np.arange(total), belief.time).T  # by parameter and hypothesis
+        variance = parts.having((parts @ belief.filter.covariance)[parts.rows, parts.columns]) @ np.ones(parts.width)
+        variance += np.vecdot(effect[:, :count] @ verdict.covariance, effect[:, :count])
         # An interval allows for each hypothesis that might have been adopted too.
         doubts = np.exp(np.minimum(verdict.adding, 0.0)) * (verdict.left**2 / verdict.precision + 1) / verdict.precision
-        variance += doubts @ (effect - verdict.imitation.T @ effect[:count]) ** 2
+        variance += (effect - effect[:, :count] @ verdict.imitation) ** 2 @ doubts
+        variance *= nominal.units[: len(variance)] ** 2
         network, values = self.ahead(belief, nominal, 0)
         errors = np.sqrt(np.abs(variance) + (MODEL_ERROR * values[causes.places[: len(variance)]]) ** 2)
         return Estimate(nominal, network, values, errors, _changes(belief, verdict), _modes(belief, verdict))
@@ -204,10 +203,10 @@ class Tracker:
     def resolution(self, belief: Belief, sensor: Sensor) -> Floats:
         """From the mean of the windows of `SOON`, against the wander that may have come since the last."""
         linear, kept = sensor.at(_feasible(belief.deviation(), sensor.nominal)), math.exp(-SOON / WANDER_TIME)
-        wander = kept * belief.filter.covariance + (1 - kept) * _stationary(belief, sensor.nominal)
+        wander = _stationary(belief, sensor.nominal).mixed(belief.filter.covariance, kept)
         noise = covariance_of(belief.noise, linear.sources, self.rfac) * min(sensor.seconds / SOON, 1.0)
-        white = whitener_of(linear.jacobian @ wander @ linear.jacobian.T + noise) @ linear.jacobian
-        return np.asarray(1 / np.sqrt((white**2).sum(axis=0) + 1e-12))
+        white = linear.jacobian.T @ whitener_of(linear.jacobian @ (linear.jacobian @ wander).T + noise).T
+        return np.asarray(1 / np.sqrt(np.vecdot(white, white) + 1e-12))
 
     def adjustable(self, belief: Belief, count: int) -> list[int]:
         """Only the sizes of steps. To fit all else to a few windows would throw away what many have shown."""
@@ -230,10 +229,9 @@ class Tracker:
         return predict(belief, _stationary(belief, nominal), time, 0.0)
 
 
-def _blunted(linear: Linearization, miss: Floats) -> Linearization:
+def _blur(linear: Linearization, miss: Floats) -> Floats:
     """A window that surprises holds a part of a change and the queues that it left, so no signature fits exactly."""
-    error = SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * scale_of(linear.ratio)
-    return linear._replace(sources=np.concatenate([linear.sources, np.diag(error)], axis=1))
+    return np.asarray((SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * scale_of(linear.ratio)) ** 2)
 
 
 def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
@@ -242,13 +240,10 @@ def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
     return np.concatenate([np.maximum(deviation[:count], nominal.floor), np.zeros(len(deviation) - count)])
 
 
-def _stationary(belief: Belief, nominal: Nominal) -> Floats:
+def _stationary(belief: Belief, nominal: Nominal) -> Covariance:
     """The covariance of the wander, which is in proportion to each cause's level."""
-    levels, covariance = np.maximum(1 + belief.shifts(), 0.05), nominal.covariance.copy()
-    if levels.min() < 1:
-        covariance *= np.outer(*[np.minimum(levels, 1.0)] * 2)
-    covariance.flat[:: len(covariance) + 1] += (nominal.causes.wander * levels) ** 2 * belief.wander.factors
-    return covariance
+    levels = np.maximum(1 + belief.shifts(), 0.05)
+    return nominal.covariance.scaled(np.minimum(levels, 1.0), (nominal.causes.wander * levels) ** 2 * belief.wander.factors)
 
 
 def _starts(prior: Belief) -> list[list[int]]:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from queuesight.capacity.headroom import headroom
 from queuesight.capacity.limits import Limits
 from queuesight.common.events import Event, describe, quantity_of
@@ -47,7 +45,7 @@ def alert(
 
 def _consequences(sensor: Sensor, finding: Finding, rollouts: Mapping[str, Rollout], limits: Limits | None) -> str:
     nominal, causes, network = sensor.nominal, sensor.nominal.causes, sensor.nominal.causes.network
-    detail = signals_behind(sensor, sensor.at(np.zeros(len(causes.each))), finding)
+    detail = signals_behind(sensor, sensor.at_baseline(), finding)
     detail += DOUBTS.get(quantity_of(finding.subject), "")
     if limits:
         both = nominal.values, nominal.values_at(deviation_of(nominal, finding.changes))

@@ -2,8 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-import numpy as np
-
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
@@ -36,7 +34,7 @@ def keep_up(setup: Setup, model: Model | None, observation: Observation, cases: 
     known = model.baseline.fit if model else Fit()
     same = model is not None and (model.tracked, model.baseline.signals) == (tracked, signals)
     fit = known if same else known.select(setup.network, tracked)
-    if not all(map(fit.knows, tracked)) and observation.condition.name != "idle" and not observation.missing:
+    if fit.lacks(tracked) and observation.condition.name != "idle" and not observation.missing:
         fit = acquire(
             setup.network,
             fit,
@@ -99,7 +97,7 @@ def remember(
 def forget_mended(setup: Setup, model: Model, observation: Observation, tracked: Tracked) -> Model:
     """Trust has come back. A signal that is far below its baseline was mended, and that baseline was of the fault."""
     causes = tracked.sensor.nominal.causes
-    linear = tracked.sensor.at(np.zeros(len(causes.each)))
+    linear = tracked.sensor.at_baseline()
     mended = [causes.signals[s] for s in linear.signals[linear.ratio < 1 / FAR]]
     return _forget(setup, model, mended, observation, {}) if mended else model
 

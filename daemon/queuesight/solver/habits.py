@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Flags, Floats
+from queuesight.common.arrays import Floats
 from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
@@ -15,35 +15,35 @@ from queuesight.solver.quota import usable_cores
 
 @kernel
 def rescale_demands(shape: Shape, rows: Floats, throughput: Floats) -> None:
-    """Move each row's demands, and its reference, to the row's own load. `throughput` is that of closed entries.
-
-    From x₀ requests a second for each replica to x: D ← D · (x / x₀)^elasticity · e^(contention · (x − x₀)).
-    """
-    nowhere = np.zeros(len(shape.processor), np.bool_)
-    _rescale(shape, rows, throughput, nowhere, np.zeros(len(shape.task)), np.zeros((2, len(shape.discipline))))
+    """Move each row's demands, and its reference, to the row's own load. `throughput` is that of closed entries."""
+    nowhere, flow = np.zeros(len(shape.processor), np.bool_), np.zeros(len(shape.task))
+    factors = np.zeros(len(shape.discipline))
+    for row in range(len(rows)):
+        values, habits = cut(shape, rows[row]), cut_habits(shape, rows[row])
+        for e in range(len(flow)):
+            flow[e] = throughput[row, e] if shape.load[e] == CLOSED else values.rate[e]
+        propagate(shape, values, nowhere, NONE, flow)
+        follow_load(shape, values, habits, flow, factors, values.demand, habits.reference_rate)
 
 
 @leaf
-def _rescale(shape: Shape, rows: Floats, throughput: Floats, nowhere: Flags, flow: Floats, scratch: Floats) -> None:
-    entries, rate, factor = len(shape.task), scratch[0], scratch[1]
-    for row in range(len(rows)):
-        values, habits = cut(shape, rows[row]), cut_habits(shape, rows[row])
-        demand, reference = values.demand, habits.reference_rate
-        rate.fill(0.0)
-        factor.fill(1.0)
-        for e in range(entries):
-            flow[e] = throughput[row, e] if shape.load[e] == CLOSED else values.rate[e]
-        propagate(shape, values, nowhere, NONE, flow)
-        for e in range(entries):
-            rate[shape.processor[shape.task[e]]] += flow[e]
-        for p in range(len(rate)):
-            if reference[p] > 0:
-                own = min(max(rate[p] / values.replicas[p], habits.lowest_rate[p]), habits.highest_rate[p])
-                power = (own / reference[p]) ** habits.elasticity[p]
-                factor[p] = power * math.exp(habits.contention[p] * (own - reference[p]))
-                reference[p] = own
-        for e in range(entries):
-            demand[e] *= factor[shape.processor[shape.task[e]]]
+def follow_load(
+    shape: Shape, values: Values, habits: Habits, flow: Floats, factors: Floats, demand: Floats, rate: Floats
+) -> None:
+    """Fill in each `demand` under this flow, and each processor's `rate` and factor.
+
+    From x₀ requests a second for each replica to x: D ← D · (x / x₀)^elasticity · e^(contention · (x − x₀)).
+    """
+    factors.fill(0.0)
+    for e in range(len(flow)):
+        factors[shape.processor[shape.task[e]]] += flow[e]
+    for p, reference in enumerate(habits.reference_rate):
+        own, factors[p] = min(max(factors[p] / values.replicas[p], habits.lowest_rate[p]), habits.highest_rate[p]), 1.0
+        if reference > 0:
+            factors[p] = math.exp(habits.elasticity[p] * math.log(own / reference) + habits.contention[p] * (own - reference))
+            rate[p] = own
+    for e in range(len(flow)):
+        demand[e] = values.demand[e] * factors[shape.processor[shape.task[e]]]
 
 
 @leaf

@@ -64,7 +64,7 @@ def measure_gap(causes: Causes, baseline: Baseline, sides: Sides, point: Floats)
 
     # What the fit left open cancels where the load and the mix are alike, and shows where they aren't.
     apart = (after.jacobian - before.jacobian)[:, :count]
-    open_ = was.covariance[:count, :count] + np.diag(QUEUEING**2 * causes.kinds["wait"][:count])
+    open_ = was.covariance.dense()[:count, :count] + np.diag(QUEUEING**2 * causes.kinds["wait"][:count])
     own = math.hypot(OWN, OWN_BY_LOAD * (not sides.side_by_side) * np.abs(loads).max())
     lasting = (costs * sizes**2) @ costs.T + apart @ open_ @ apart.T + (own * after.jacobian[:, count:]) ** 2
     return Gap(before, after, point, lasting, math.exp(loads[np.abs(loads).argmax()]), follows_load)
@@ -90,7 +90,7 @@ def _side(causes: Causes, baseline: Baseline, table: Table, point: Floats) -> Si
     residuals = residuals_of(network, table, nominal.referred(point), causes.signals, causes.seconds).logs
 
     # Theory says how the signals vary together, and their differences from one window to the next how much.
-    theory = linear.sources @ linear.sources.T
+    theory = linear.sources.T.gram(np.ones(linear.sources.width))
     shrinkage = TAILS / (TAILS + count)
     variance = (1 - shrinkage) * robust.deviation(np.diff(residuals, axis=0)) ** 2 / 2 + shrinkage * theory.diagonal()
     white = theory * np.outer(*[np.sqrt(variance / theory.diagonal())] * 2)
@@ -98,7 +98,7 @@ def _side(causes: Causes, baseline: Baseline, table: Table, point: Floats) -> Si
     covariance = white * (1 + TAILS / count) / count + _wander(residuals - mean, white) / math.sqrt(
         max(count / CHUNK, 1)
     )
-    return Side(sensor, residuals, mean, covariance + np.diag(np.isinf(error) * 1e3), linear.jacobian)
+    return Side(sensor, residuals, mean, covariance + np.diag(np.isinf(error) * 1e3), linear.jacobian.dense())
 
 
 def _wander(residuals: Floats, white: Floats) -> Floats:

@@ -143,9 +143,9 @@ def ratio_of(evidence: Evidence, subject: str, k: int) -> Ratio:
     found, cause = weigh(hypotheses, information, adopted), hypotheses.cause[adopted]
     flow = solve(causes.network, nominal.values).measurements[causes.network.spans["throughput"]]
     before, weights, _ = gauge_of(nominal, subject, flow)
-    effects = nominal.directions[cause] @ weights
+    effects = (nominal.directions @ weights)[cause]
     # The signals show by how much a parameter changed far better than how large it was.
-    unsure = np.minimum(nominal.covariance.diagonal()[cause], 1.0) @ (effects * found.sizes) ** 2
+    unsure = np.minimum(nominal.covariance.variances()[cause], 1.0) @ (effects * found.sizes) ** 2
     added = float(effects @ found.sizes)
     error = math.sqrt(effects @ found.covariance @ effects + unsure * (not subject.endswith(".cost")))
     after, low, high = (max(before + added + z * error, 1e-3 * before) for z in (0, -1.96, 1.96))

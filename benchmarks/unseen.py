@@ -101,7 +101,9 @@ def record(plant, rng, window, days, mean, swing, schedule, restarts):
                     load *= factor
                 else:
                     scale(plant, fault.cause, factor)
-        rates = {entry: load * share * math.exp(0.05 * w) for (entry, share), w in zip(MIX.items(), wander, strict=False)}
+        rates = {
+            entry: load * share * math.exp(0.05 * w) for (entry, share), w in zip(MIX.items(), wander, strict=False)
+        }
         measured = plant.run(window, rates)[0]
         idle = {f"{tier}.busy": measured[f"{tier}.busy"] + IDLE * measured[f"{tier}.replicas"] for tier in plant.tiers}
         yield {"time": time + window} | {a: f"{x:.3g}" if x == x else "" for a, x in (measured | idle).items()}
@@ -110,7 +112,10 @@ def record(plant, rng, window, days, mean, swing, schedule, restarts):
 def write(folder, like, windows, name, faults):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text((data(like) / "config.yaml").read_text())
-    for opened, rows in ((gzip.open(folder / "windows.csv.gz", "wt"), list(windows)), ((folder / name).open("w"), faults)):
+    for opened, rows in (
+        (gzip.open(folder / "windows.csv.gz", "wt"), list(windows)),
+        ((folder / name).open("w"), faults),
+    ):
         with opened as file:
             writer = csv.DictWriter(file, list(rows[0]))
             writer.writeheader()

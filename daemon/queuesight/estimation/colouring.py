@@ -28,7 +28,9 @@ def colouring_of(network: Network, nudges: Sparse, wanted: Ints, unmeasured: Fla
 
 
 @lru_cache(256)
-def _colouring(network: Network, count: int, nudges: bytes, places: bytes, wanted: bytes, unmeasured: bytes) -> Colouring:
+def _colouring(
+    network: Network, count: int, nudges: bytes, places: bytes, wanted: bytes, unmeasured: bytes
+) -> Colouring:
     reach = np.zeros((count, len(network.processors)), np.bool_)
     by_value = _reach(network, np.frombuffer(unmeasured, np.bool_))
     np.logical_or.at(reach, np.frombuffer(nudges, np.int64), by_value[np.frombuffer(places, np.int64)])

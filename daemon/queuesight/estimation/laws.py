@@ -141,7 +141,10 @@ def _cpu_times(
         sums[shape.processor[t], LOAD] += load
         sums[shape.processor[t], RESIDUAL] += load * work.demand[e] * (1 + shape.scv[e]) / 2
     for p in range(len(sums)):
-        cores, out.busy[p] = usable_cores(values, p), sums[p, LOAD] + values.background[p] * values.replicas[p] + EPSILON
+        cores, out.busy[p] = (
+            usable_cores(values, p),
+            sums[p, LOAD] + values.background[p] * values.replicas[p] + EPSILON,
+        )
         out.utilization[p] = out.busy[p] / (cores * values.replicas[p])
         seen = _or_else(measured.busy[p] / (cores * values.replicas[p]), measured.utilization[p])
         utilization = below_one(out.utilization[p]) if math.isnan(seen) else min(seen, FULLEST)

@@ -111,7 +111,9 @@ def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:
         own[unseen] = (GUESS_SPREAD * shares[unseen]) ** 2
     covariance = Covariance(fit.estimate.covariance, fitted, shares[fitted] / fit.estimate.mean, own)
     floor = (LEAST - 1) * np.where(causes.kinds["wait"][: len(units)], 0.9, shares)
-    return Nominal(causes, reference, values, least, directions, units, floor, baseline.latencies, covariance, discrepancy)
+    return Nominal(
+        causes, reference, values, least, directions, units, floor, baseline.latencies, covariance, discrepancy
+    )
 
 
 @lru_cache(256)

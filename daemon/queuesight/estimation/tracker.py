@@ -140,9 +140,7 @@ class Tracker:
         nominal, changes, linear = sensor.nominal, fresh.take(np.flatnonzero(fresh.lifetime > OUTLIER)), first
         count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
         for turn in range(1, self.iterations):
-            move = (
-                _feasible(self._update(prior, changes, linear, point, miss).deviation(prior.time), nominal) - point
-            )
+            move = _feasible(self._update(prior, changes, linear, point, miss).deviation(prior.time), nominal) - point
             if (linear.jacobian.largest() * np.abs(move)).max() < NEAR:
                 break
             # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
@@ -159,9 +157,7 @@ class Tracker:
         further = linear.jacobian @ (_feasible(update.deviation(prior.time), nominal) - point)
         return update if np.abs(further).max() < 3 * NEAR else None
 
-    def _update(
-        self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, miss: Floats
-    ) -> _Update:
+    def _update(self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, miss: Floats) -> _Update:
         """Kalman's update for the wander, and the same for what it absorbs of each hypothesis."""
         jacobian, noise = linear.jacobian, covariance_of(prior.noise, linear.sources, self.rfac)
         cross = jacobian @ prior.filter.covariance
@@ -243,7 +239,9 @@ def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
 def _stationary(belief: Belief, nominal: Nominal) -> Covariance:
     """The covariance of the wander, which is in proportion to each cause's level."""
     levels = np.maximum(1 + belief.shifts(), 0.05)
-    return nominal.covariance.scaled(np.minimum(levels, 1.0), (nominal.causes.wander * levels) ** 2 * belief.wander.factors)
+    return nominal.covariance.scaled(
+        np.minimum(levels, 1.0), (nominal.causes.wander * levels) ** 2 * belief.wander.factors
+    )
 
 
 def _starts(prior: Belief) -> list[list[int]]:

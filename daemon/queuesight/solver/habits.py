@@ -40,7 +40,9 @@ def follow_load(
     for p, reference in enumerate(habits.reference_rate):
         own, factors[p] = min(max(factors[p] / values.replicas[p], habits.lowest_rate[p]), habits.highest_rate[p]), 1.0
         if reference > 0:
-            factors[p] = math.exp(habits.elasticity[p] * math.log(own / reference) + habits.contention[p] * (own - reference))
+            factors[p] = math.exp(
+                habits.elasticity[p] * math.log(own / reference) + habits.contention[p] * (own - reference)
+            )
             rate[p] = own
     for e in range(len(flow)):
         demand[e] = values.demand[e] * factors[shape.processor[shape.task[e]]]

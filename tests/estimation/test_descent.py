@@ -3,6 +3,7 @@ from pytest import approx
 from scipy.optimize import least_squares
 
 from queuesight.estimation.descent import SOFT, minimize
+from tests.support.matrices import sparse_of
 
 
 def test_the_descent_finds_the_minimum_that_scipy_does():
@@ -14,7 +15,7 @@ def test_the_descent_finds_the_minimum_that_scipy_does():
         return 3 * (5 * np.tanh(design @ x / 5) - measured)
 
     def jacobian(x):
-        return 3 * design / np.cosh(design @ x / 5)[:, None] ** 2
+        return sparse_of(3 * design / np.cosh(design @ x / 5)[:, None] ** 2)
 
     peer = least_squares(
         lambda x: np.append(residuals(x), x), np.zeros(8), bounds=(low, high), loss="soft_l1", f_scale=SOFT

@@ -149,21 +149,22 @@ def population_view(cycle: Floats, users: float, think: float) -> Floats:
     """How many of `users` are in a system with these cycle times, and not thinking. Fractions interpolate.
 
     This is the machine-repairman chain: p(n + 1) = p(n) · (users − n) · cycle[n] / (think · (n + 1)).
+    It is cut off where the cycle times end.
     """
     view, logs = np.zeros(len(cycle)), np.zeros(len(cycle))
     fewer = int(users)
     for population, share in ((fewer, 1 - (users - fewer)), (fewer + 1, users - fewer)):
         if share == 0:
             continue
-        peak = 0.0
-        for n in range(population):
+        peak, most = 0.0, min(population, len(cycle) - 1)
+        for n in range(most):
             logs[n + 1] = logs[n] + math.log((population - n) * cycle[n] / (think * (n + 1)))
             peak = max(peak, logs[n + 1])
         total = 0.0
-        for n in range(population + 1):
+        for n in range(most + 1):
             logs[n] = math.exp(logs[n] - peak)
             total += logs[n]
-        for n in range(population + 1):
+        for n in range(most + 1):
             view[n] += share * logs[n] / total
         logs[0] = 0.0
     return view

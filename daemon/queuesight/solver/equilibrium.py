@@ -13,7 +13,8 @@ from queuesight.solver.curves import KNEE
 from queuesight.solver.groups import Tables, Variability
 from queuesight.solver.habits import reshape_waits
 from queuesight.solver.layers import entry_times, sweep
-from queuesight.solver.layout import Layout, Times, Traffic, lay_out, route
+from queuesight.solver.layout import EPSILON, Layout, Times, Traffic, lay_out, route
+from queuesight.solver.pools import limit_pools
 from queuesight.solver.quota import usable_cores
 
 TOLERANCE = 1e-8  # on log throughput: far below the step of a numerical derivative
@@ -157,46 +158,64 @@ def _utilizations(shape: Shape, values: Values, tables: Tables, traffic: Traffic
             out[s] = traffic.load[s] * traffic.size[s] / usable_cores(values, s)
 
 
+@inner
+def _solve(shape: Shape, values: Values) -> tuple[Tables, Times, Traffic, Floats]:
+    """Also returns the traffic that open load asks for, and the flow through each entry."""
+    processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
+    layout = lay_out(shape, values)
+    outside = values.rate.copy()
+    opened = route(shape, values, layout, outside)
+    asked = _busy(opened, processors)
+    # Past a processor's knee the model is solved at the knee, and `_overload` goes on from there.
+    overloaded = _limit_load(shape, values, asked, values.background, KNEE, OPEN, outside)
+    fixed = _busy(route(shape, values, layout, outside), processors) if overloaded else asked
+    for e in range(entries):
+        if shape.load[e] == CLOSED:
+            outside[e] = values.users[e] / (values.think[e] + layout.unloaded[e])
+
+    variability = Variability(np.zeros((tasks + 2, processors + tasks)), np.zeros(processors + tasks))
+    corrected = False
+    while True:
+        tables, times = _settle(shape, values, layout, variability, outside, fixed)
+        if corrected:
+            break
+        variability, corrected = find_variability(shape, values, tables, times), True
+        if not variability.queued_share.any():
+            break
+
+    if not overloaded:
+        return tables, times, opened, tables.traffic.flow
+    _overload(shape, values, asked, times)
+    for e in range(entries):
+        outside[e] = max(outside[e], values.rate[e])
+    return tables, times, opened, route(shape, values, layout, outside).flow
+
+
 @kernel
 def solve_rows(
     shape: Shape, rows: Floats, measurements: Floats, thread_wait: Floats, cpu: Floats, offered: Floats, carried: Floats
 ) -> None:
-    """Solve each row of values, into that row of the other arguments, which are the fields of a `Solution`."""
+    """Solve each row of values, into that row of the other arguments, which are the fields of a `Solution`.
+
+    Every pool is at first taken for unlimited. Those that then prove too small get their size, and it is solved again.
+    """
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
     for row in range(len(rows)):
-        values = cut(shape, rows[row])
-        layout = lay_out(shape, values)
-        outside = values.rate.copy()
-        opened = route(shape, values, layout, outside)
-        asked = _busy(opened, processors)
-        # Past a processor's knee the model is solved at the knee, and `_overload` goes on from there.
-        overloaded = _limit_load(shape, values, asked, values.background, KNEE, OPEN, outside)
-        fixed = _busy(route(shape, values, layout, outside), processors) if overloaded else asked
-        for e in range(entries):
-            if shape.load[e] == CLOSED:
-                outside[e] = values.users[e] / (values.think[e] + layout.unloaded[e])
+        values, trial = cut(shape, rows[row]), cut(shape, rows[row].copy())
+        trial.threads.fill(math.inf)
+        busy_threads, again = measurements[row, 2 * processors :], True
+        while again:
+            tables, times, opened, flow = _solve(shape, trial)
+            read_out(shape, values, flow, times, measurements[row])
+            _utilizations(shape, values, tables, tables.traffic, carried[row])
+            again = limit_pools(shape, values, busy_threads, carried[row], trial.threads, np.zeros(tasks))
 
-        variability = Variability(np.zeros((tasks + 2, processors + tasks)), np.zeros(processors + tasks))
-        corrected = False
-        while True:
-            tables, times = _settle(shape, values, layout, variability, outside, fixed)
-            if corrected:
-                break
-            variability, corrected = find_variability(shape, values, tables, times), True
-            if not variability.queued_share.any():
-                break
-
-        flow = tables.traffic.flow
-        if overloaded:
-            _overload(shape, values, asked, times)
-            for e in range(entries):
-                outside[e] = max(outside[e], values.rate[e])
-            flow = route(shape, values, layout, outside).flow
         habits = cut_habits(shape, rows[row])
         if habits.log_wait_factor.any() or habits.companions.any():
-            reshape_waits(shape, values, habits, asked, times, np.zeros(len(shape.task)))
-        read_out(shape, values, flow, times, measurements[row])
+            reshape_waits(shape, values, habits, _busy(opened, processors), times, np.zeros(entries))
+            read_out(shape, values, flow, times, measurements[row])
         for e in range(entries):
             thread_wait[row, e], cpu[row, e] = times.thread_wait[e], times.cpu[e]
         _utilizations(shape, values, tables, opened, offered[row])
-        _utilizations(shape, values, tables, tables.traffic, carried[row])
+        for s in range(processors, processors + tasks):
+            offered[row, s] = carried[row, s] * opened.load[s] / (tables.traffic.load[s] + EPSILON)

@@ -21,6 +21,8 @@ from queuesight.solver.groups import (
 from queuesight.solver.layout import EPSILON, NONE, Layout, Times, Traffic, cpu_visits, no_times, open_group, user_group
 from queuesight.solver.quota import effective_cores
 
+FEW, NEVER = 64, 1e-13  # users in the system that are tried first; and a chance of more that is left out
+
 
 @inner
 def _cycles(values: Values, tables: Tables, home: int, work: Work, rate: float, points: int) -> Floats:
@@ -80,8 +82,13 @@ def sweep(shape: Shape, values: Values, layout: Layout, traffic: Traffic, variab
             users += values.users[e]
             think += values.think[e] * traffic.flow[e] / rate
     work = find_work(shape, values, tables, variability, closed, mix, rate)
-    top = _cycles(values, tables, NONE, work, rate, math.ceil(users) + 1)
-    correct_shared_paths(values, tables, NONE, work, rate, below, top[-1])
+    points = min(math.ceil(users) + 1, FEW)
+    while True:  # most users are thinking, so the cycle times of large populations are seldom needed
+        top = _cycles(values, tables, NONE, work, rate, points)
+        correct_shared_paths(values, tables, NONE, work, rate, below, top[-1])
+        if points >= users + 1 or population_view(top[-1], users, think)[-1] < NEVER:
+            break
+        points = min(math.ceil(users) + 1, 3 * points)
     for group in (opened, closed):
         if traffic.rate[group] > 0:
             view = population_view(top[-1], users if group == opened else max(users - 1, 0.0), think)

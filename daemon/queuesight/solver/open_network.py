@@ -1,7 +1,6 @@
 """With open load, shared processors and pools that seldom fill, each processor is a queue of its own.
 
-That is product form (Baskett and others, 1975). The general solver takes ten times as long, and with pools
-it approximates this answer to within 1%.
+That is product form (Baskett and others, 1975). The general solver takes several times as long.
 """
 
 import math
@@ -17,9 +16,8 @@ from queuesight.solver.curves import KNEE
 from queuesight.solver.equilibrium import read_out
 from queuesight.solver.habits import reshape_waits
 from queuesight.solver.layout import EPSILON, NONE, Times, Traffic, propagate
+from queuesight.solver.pools import limit_pools
 from queuesight.solver.quota import effective_cores, usable_cores
-
-SELDOM = 1e-4  # the chance that a pool is just full, below which it changes no latency by more than about that
 
 
 @leaf
@@ -55,28 +53,6 @@ def _find_busy(shape: Shape, values: Values, traffic: Traffic, offered: Floats) 
     return simple
 
 
-@leaf
-def _pools_are_slack(shape: Shape, values: Values, busy_threads: Floats, offered: Floats) -> bool:
-    """Also fills in their utilisation.
-
-    The requests that hold a thread vary no more than a negative binomial number does that has their mean, and the tail
-    of the busiest queue: p(n + 1) = p(n) · ρ · (n + r) / (n + 1).
-    """
-    processors, busiest = len(shape.discipline), 0.01
-    for p in range(processors):
-        busiest = max(busiest, offered[p])
-    for t, threads in enumerate(values.threads):
-        if threads < math.inf:
-            mean = busy_threads[t] / values.replicas[shape.processor[t]] + EPSILON
-            r = mean * (1 - busiest) / busiest
-            ways = math.lgamma(threads + r) - math.lgamma(r) - math.lgamma(threads + 1)
-            full = math.exp(ways + r * math.log1p(-busiest) + threads * math.log(busiest))
-            if mean > threads / 2 or busiest > 0.7 or full > SELDOM:
-                return False
-            offered[processors + t] = mean / threads
-    return True
-
-
 class _Scratch(NamedTuple):
     """Arrays that all rows share, so that the loop over them makes none."""
 
@@ -87,6 +63,8 @@ class _Scratch(NamedTuple):
     latency: Floats
     no_wait: Floats
     added: Floats
+    threads: Floats
+    busiest: Floats
 
 
 @kernel
@@ -98,7 +76,7 @@ def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Float
         front[callee] = shape.load[callee] != UNLOADED
     traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
     latency, no_wait, added = np.zeros(entries), np.zeros(entries), np.zeros(entries)
-    scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added)
+    scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added, np.zeros(tasks), np.zeros(tasks))
     _solve(shape, rows, scratch, measurements, cpu, offered, left)
     count = 0
     for is_left in left:
@@ -111,7 +89,7 @@ def _solve(
     shape: Shape, rows: Floats, scratch: _Scratch, measurements: Floats, cpu: Floats, offered: Floats, left: Flags
 ) -> None:
     processors, entries = len(shape.discipline), len(shape.task)
-    traffic, nowhere, front, stretch, latency, no_wait, added = scratch
+    traffic, nowhere, front, stretch, latency, no_wait, added, threads, busiest = scratch
     for row in range(len(rows)):
         values, habits, times = cut(shape, rows[row]), cut_habits(shape, rows[row]), Times(latency, no_wait, cpu[row])
         for e in range(entries):
@@ -132,7 +110,8 @@ def _solve(
             for c in range(shape.first_call[e], shape.first_call[e + 1]):
                 latency[e] += values.calls[c] * latency[shape.callee[c]]
         read_out(shape, values, traffic.flow, times, measurements[row])
-        left[row] = not _pools_are_slack(shape, values, measurements[row, 2 * processors :], offered[row])
+        threads.fill(math.inf)
+        left[row] = limit_pools(shape, values, measurements[row, 2 * processors :], offered[row], threads, busiest)
         if has_habits:
             reshape_waits(shape, values, habits, traffic.load, times, added)
             read_out(shape, values, traffic.flow, times, measurements[row])

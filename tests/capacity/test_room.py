@@ -16,7 +16,7 @@ def test_gauges_that_are_carried_along_stay_with_a_fresh_search():
     monitor, searches, errors = monitor_of(TWO_TIERS, **SERVICE), set(), []
     for i, window in enumerate(simulated_windows(TWO_TIERS, loads(300))):
         before, report = monitor.state.model, monitor.step(window)
-        searches.add(monitor.state.planning.room.window)
+        searches.add(monitor.state.planning.room.load)
         if i > 30 and monitor.state.model.baseline is before.baseline:  # a new one only shows in the next report
             fresh = monitor.what_if([], 1.0)[1]
             errors.append(abs(report.headroom / fresh.headroom - 1))

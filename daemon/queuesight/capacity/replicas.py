@@ -8,7 +8,6 @@ import numpy as np
 
 from queuesight.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Flags, Floats
-from queuesight.common.frozen import replace
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
 from queuesight.solver.means import Solution
@@ -18,7 +17,7 @@ MAX_ROUNDS = 40
 SPARE = 1.15  # a replica is given up only if this much more load would still fit
 PATIENCE = 5  # and would have for this many windows
 SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
-NEAR, TRIED = 1.15, 1.25  # factors of load: a plan is trusted within the first, once it has held within the second
+
 
 
 @dataclass(frozen=True)
@@ -27,13 +26,15 @@ class ReplicaPlan:
 
     replicas: tuple[int, ...]
     too_many_for: int = 0  # windows
-    tried_at: float = 0.0  # the load around which it was last tried,
-    firm: bool = False  # and found to stay the same
+
+
+def _fill(limits: Limits) -> float:
+    return 1.0 if len(limits.bounds) else limits.utilization
 
 
 def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
     """By processor, replicas that meet the objectives and of which none can be spared; None if no number would."""
-    span, fill = network.spans["replicas"], 1.0 if len(limits.bounds) else limits.utilization
+    span, fill = network.spans["replicas"], _fill(limits)
     cores, background = network.usable_cores(values), values[network.spans["background"]]
 
     budget = max(SEARCH_EFFORT * (1 if network.closed_classes else 20), 100 * effort_of(network, values))
@@ -86,44 +87,28 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     return tuple(int(count) for count in counts)
 
 
-def plan_replicas(
-    network: Network, values: Floats, present: Solution, limits: Limits, plan: ReplicaPlan | None
-) -> ReplicaPlan | None:
+def plan_replicas(network: Network, present: Solution, limits: Limits, plan: ReplicaPlan | None) -> ReplicaPlan | None:
     """Follow the need up at once, and down only when it is clearly and lastingly lower."""
-    needed = fewest_replicas(network, values, present, limits)
-    if needed is None or plan is None:
-        return None if needed is None else ReplicaPlan(needed)
-    raised = tuple(map(max, needed, plan.replicas))
-    if raised == needed:
-        return ReplicaPlan(needed)
+    values = present.values
+    if plan is None or not (fit := _try(network, present, limits, plan.replicas))[0]:
+        needed = fewest_replicas(network, values, present, limits)
+        return needed and ReplicaPlan(tuple(map(max, needed, plan.replicas if plan else needed)))
+    too_many_for = plan.too_many_for + 1 if fit[1:].any() else 0
+    if too_many_for < PATIENCE:
+        return ReplicaPlan(plan.replicas, too_many_for)
     heavier = network.with_load(values, SPARE)
-    roomy = fewest_replicas(network, heavier, solve(network, heavier), limits) or raised
-    lowered = tuple(map(min, raised, map(max, needed, roomy)))
-    if lowered == raised:
-        return ReplicaPlan(raised)
-    return ReplicaPlan(lowered) if plan.too_many_for + 1 >= PATIENCE else ReplicaPlan(raised, plan.too_many_for + 1)
+    return ReplicaPlan(fewest_replicas(network, heavier, solve(network, heavier), limits) or plan.replicas)
 
 
-def _is_near(plan: ReplicaPlan, load: float) -> bool:
-    least = 0.0 if plan.firm and max(plan.replicas) == 1 else plan.tried_at / NEAR
-    return least <= load < plan.tried_at * NEAR
-
-
-def keep_planning(network: Network, present: Solution, limits: Limits, plan: ReplicaPlan | None) -> ReplicaPlan | None:
-    """`plan_replicas`, unless the plan is known to hold for any load this near."""
-    load = float(network.total_load(present.values))
-    if plan and _is_near(plan, load):
-        planned = plan if plan.firm else plan_replicas(network, present.values, present, limits, plan)
-        return planned and replace(planned, tried_at=plan.tried_at)
-    if plan and not plan.too_many_for:
-        factors = (TRIED, 1 / TRIED) if max(plan.replicas) > 1 else (TRIED,)
-        unchanged, loads = ReplicaPlan(plan.replicas), (network.with_load(present.values, factor) for factor in factors)
-        if all(
-            plan_replicas(network, values, solve(network, values), limits, unchanged) == unchanged for values in loads
-        ):
-            return ReplicaPlan(plan.replicas, tried_at=load, firm=True)
-    planned = plan_replicas(network, present.values, present, limits, plan)
-    return planned and replace(planned, tried_at=load * (plan is not None))
+def _try(network: Network, present: Solution, limits: Limits, replicas: tuple[int, ...]) -> Flags:
+    """Would these do? And under `SPARE` times the load, would one fewer, on each processor that has the CPU for it?"""
+    values, span, counts = present.values, network.spans["replicas"], np.array(replicas)
+    needs = present.offered[: len(counts)] * values[span] / _fill(limits)
+    [spared] = (counts - 1 > needs).nonzero()
+    rows = np.array([values, *[network.with_load(values, SPARE)] * len(spared)])
+    rows[:, span] = counts
+    rows[1 + np.arange(len(spared)), span.start + spared] -= 1
+    return np.asarray(breaches(network, solve(network, rows), limits, _fill(limits)).max(axis=1) <= 0)
 
 
 def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:

@@ -1,6 +1,5 @@
 """Judge the model, and if it holds, say how much room is left and how many replicas would do."""
 
-import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -10,11 +9,10 @@ from queuesight.capacity import forecast
 from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
-from queuesight.capacity.replicas import ReplicaPlan, keep_planning, meet_surge, plan_replicas
-from queuesight.capacity.room import TIGHT, Room, carry, room_at
+from queuesight.capacity.replicas import ReplicaPlan, meet_surge, plan_replicas
+from queuesight.capacity.room import Room, carry, room_of
 from queuesight.common.arrays import Flags
 from queuesight.common.events import Event
-from queuesight.common.frozen import replace
 from queuesight.diagnosis.subjects import deviation_of
 from queuesight.estimation import tails
 from queuesight.estimation.baseline import Baseline
@@ -73,14 +71,8 @@ def look_ahead(
             network, values = setup.tracker(model).ahead(model.belief, estimate.nominal, round(seconds / setup.seconds))
             solution = solve(network, under_forecast(network, values, forecaster, seconds, setup.seconds))
         plan, earlier = None, planning.plans.get(label)
-        if earlier and room is not planning.room:  # the model has moved
-            earlier = ReplicaPlan(earlier.replicas, earlier.too_many_for)
         if setup.is_warm(model) and present.trusted:
-            plan = (
-                plan_replicas(network, solution.values, solution, limits, earlier)
-                if (found.factor or math.inf) < TIGHT
-                else keep_planning(network, solution, limits, earlier)
-            )
+            plan = plan_replicas(network, solution, limits, earlier)
             plan = plan if saturated is None else meet_surge(network, values, saturated, [plan, earlier])
         plans |= {label: plan} if plan else {}
         horizons[label] = horizon_of(
@@ -112,12 +104,11 @@ def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room |
     if not present.trusted:
         return None, NO_HEADROOM
     model, estimate, solution, *_ = present
-    now = room_at(estimate.network, solution, NO_HEADROOM, model.windows, (round(model.baseline.learned),))
-    if searched and (carried := carry(estimate.network, searched, now)):
+    network, values, limits, learned = estimate.network, estimate.values, setup.limits(model), model.baseline.learned
+    if searched and searched.learned == learned and (carried := carry(network, values, limits, searched)):
         return searched, carried
-    known = uncertainty_of(setup, model, estimate)
-    found = headroom(estimate.network, estimate.values, solution, setup.limits(model), known)
-    return replace(now, headroom=found), found
+    found = headroom(network, values, solution, limits, uncertainty_of(setup, model, estimate))
+    return room_of(network, values, limits, found, learned), found
 
 
 def _overflows(network: Network, full: Collection[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Incidents and mild faults at other seeds, in the form that the checks read: python -m benchmarks.unseen FOLDER SEED...
+"""Incidents and mild faults at other seeds, for the checks to read: python -m benchmarks.unseen FOLDER SEED...
 
 The shop is simulated by `plant.py`, which comes with the checks and shares no code with the product.
 """
@@ -112,14 +112,16 @@ def record(plant, rng, window, days, mean, swing, schedule, restarts):
 def write(folder, like, windows, name, faults):
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text((data(like) / "config.yaml").read_text())
-    for opened, rows in (
-        (gzip.open(folder / "windows.csv.gz", "wt"), list(windows)),
-        ((folder / name).open("w"), faults),
-    ):
-        with opened as file:
-            writer = csv.DictWriter(file, list(rows[0]))
-            writer.writeheader()
-            writer.writerows(rows)
+    with gzip.open(folder / "windows.csv.gz", "wt") as file:
+        write_rows(file, list(windows))
+    with (folder / name).open("w") as file:
+        write_rows(file, faults)
+
+
+def write_rows(file, rows):
+    writer = csv.DictWriter(file, list(rows[0]))
+    writer.writeheader()
+    writer.writerows(rows)
 
 
 def schedule_of(rng, faults, first, apart):

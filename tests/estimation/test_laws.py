@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from queuesight.estimation.measurement import expect, given_by
+from queuesight.common.sparse import picking
+from queuesight.estimation.measurement import expect, given_by, linearize
+from queuesight.model.network import PARAMETERS
 from queuesight.simulator.simulation import simulate
 from queuesight.solver.solution import solve
 from tests.support.models import TWO_TIERS, chain, fork_join, network_of, tier
+from tests.support.random_models import layered
 
 
 def expected(network, values, measured):
@@ -41,3 +44,15 @@ def test_they_hold_in_an_overload(change):
     assert not solve(network, values).stable
     values[network.slots["page.rate"].place] = measured[network.slots["page.throughput"].place]
     assert expected(network, values, measured) == approx(network.named(measured), rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(0, 20, 2))
+def test_nudges_that_share_an_evaluation_act_as_each_does_alone(seed):
+    network, values = layered(seed)
+    measured = solve(network, values).measurements
+    measured[np.random.default_rng(seed).random(len(measured)) < seed / 20] = np.nan
+    given, places = given_by(network, values[None], measured[None]), network.places(network.addresses(*PARAMETERS))
+    nudges = picking(places, values[places], len(values))
+    ([predicted], _), jacobian = linearize(network, values[None], given, nudges, np.arange(len(measured)))
+    alone = expect(network, values + 1e-3 * nudges.dense(), given).predicted
+    assert jacobian.dense() == approx((alone / predicted - 1).T / 1e-3, abs=1e-6)

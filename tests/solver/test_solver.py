@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from pytest import approx
+from scipy.stats import poisson
 
-from queuesight.model.network import PARAMETERS
-from queuesight.solver.differences import differences
 from queuesight.solver.equilibrium import solve_rows
 from queuesight.solver.means import Solution
 from queuesight.solver.open_network import solve_open_rows
+from queuesight.solver.sensitivity import differences
 from queuesight.solver.solution import solve
 from tests.support.models import chain, network_of, simulated, solved, tier
 
@@ -242,25 +241,18 @@ def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
     assert not left[0]
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_nudges_that_share_a_solve_act_as_each_does_alone(seed):
-    network, rows, _ = open_model(seed)
-    spans = network.spans
-    for habit, value in {"reference_rate": 10, "lowest_rate": 1, "highest_rate": 1e3, "elasticity": -0.1}.items():
-        rows[:, spans[habit]] = value
-    rows[:, spans["threads"]] = np.inf
-    habits = np.arange(spans["elasticity"].start, spans["companions"].stop)
-    places, unit = np.append(network.places(network.addresses(*PARAMETERS)), habits), 1e-5 * np.eye(rows.shape[1])
-    busier = unit[network.slots["a.rate"].place]
-    for some in np.split(rows, 10):
-        means, changes = differences(network, some, places, np.full(len(places), 1e-5), [busier])
-        assert means == approx(solve(network, some).measurements)
-        alone = [solve(network, some + step).measurements for step in (*unit[places], busier)]
-        assert_allclose(changes, np.log((np.array(alone) + 1e-30) / (means + 1e-30)), rtol=1e-6, atol=1e-11)
-
-
 def test_a_derivative_counts_the_wait_for_a_busy_pool():
     network = network_of(tier({"api": {"rate": 40, "delay": 0.02}}, threads=1))
     delay, latency = network.places(["api.delay"]), network.places(["api.latency"])
-    change = differences(network, network.values[None], delay, np.array([2e-7]), wanted=latency)[1]
+    change = differences(network, network.values[None], delay, np.array([2e-7]))[..., latency]
     assert change.item() / 1e-5 == approx(1 / (1 - 0.8), rel=0.01)  # of R = S / (1 − λ S), in logarithms
+
+
+@pytest.mark.parametrize("threads", [2, 3, 5, 8, 12, 20, 50])
+def test_leaving_out_a_slack_pool_keeps_erlangs_latency(threads):
+    network = network_of(tier({"api": {"rate": 15, "delay": 0.1}}, threads=threads))
+    queued = poisson.pmf(threads, 1.5) / (1 - 1.5 / threads)
+    wait = queued / (queued + poisson.cdf(threads - 1, 1.5)) * 0.1 / (threads - 1.5)
+    solution = solve(network, network.values)
+    assert solution.latency.item() == approx(0.1 + wait, rel=1e-3)
+    assert solution.utilization[-1] == approx(1.5 / threads, rel=1e-3)

@@ -6,9 +6,7 @@ from scipy.optimize import least_squares
 from queuesight.calibration.problem import Estimate, Problem, Unsuitable
 from queuesight.common.arrays import Floats, Ints, evenly
 from queuesight.model.guesses import GUESS_SPREAD, bounds_of, typical_sizes
-from queuesight.model.network import MEASUREMENTS
-from queuesight.solver.differences import differences
-from queuesight.solver.sensitivity import STEP, expect, full_scale_of
+from queuesight.solver.sensitivity import STEP, differences, expect, full_scale_of
 from queuesight.solver.solution import solve
 
 MAX_WINDOWS, ROUGH_WINDOWS = 400, 40  # of a longer recording, this many are fitted, evenly spaced
@@ -50,7 +48,7 @@ def _changes(problem: Problem, parameters: Floats, steps: Floats, windows: Ints)
     """By parameter, window and measurement: what the parameter's step adds to the gap; 0 where that is missing."""
     places = problem.network.places(problem.tracked)
     batches = np.array_split(windows, min(len(places) * len(windows) // BATCH + 1, len(windows)))
-    changes = [differences(problem.network, _values(problem, parameters, batch), places, steps)[1] for batch in batches]
+    changes = [differences(problem.network, _values(problem, parameters, batch), places, steps) for batch in batches]
     return np.asarray(np.hstack(changes) * np.isfinite(problem.measured[windows]))
 
 
@@ -76,8 +74,7 @@ def find_scale(problem: Problem) -> Floats:
 def _noise(problem: Problem, parameters: Floats) -> Floats:
     """Each measurement's standard deviation, by window: known, or else sampling theory scaled to the residuals."""
     network, values = problem.network, _values(problem, parameters, np.arange(len(problem.windows)))
-    every = network.places(network.addresses(*MEASUREMENTS))
-    logs, noise, *_ = expect(network, values, every, np.full(len(values), problem.seconds))
+    logs, noise = expect(network, values, problem.seconds)
     sizes = np.abs(logs - np.log(problem.measured)) / noise
     for column in np.flatnonzero((sizes > 0).sum(axis=0) >= ENOUGH):
         noise[:, column] *= max(1.48 * float(np.median(sizes[sizes[:, column] > 0, column])), 0.05)

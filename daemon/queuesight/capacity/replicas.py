@@ -19,7 +19,6 @@ PATIENCE = 5  # and would have for this many windows
 SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
 
 
-
 @dataclass(frozen=True)
 class ReplicaPlan:
     """A replica count that an autoscaler can follow."""
@@ -92,7 +91,7 @@ def plan_replicas(network: Network, present: Solution, limits: Limits, plan: Rep
     values = present.values
     if plan is None or not (fit := _try(network, present, limits, plan.replicas))[0]:
         needed = fewest_replicas(network, values, present, limits)
-        return needed and ReplicaPlan(tuple(map(max, needed, plan.replicas if plan else needed)))
+        return ReplicaPlan(tuple(map(max, needed, plan.replicas if plan else needed))) if needed else None
     too_many_for = plan.too_many_for + 1 if fit[1:].any() else 0
     if too_many_for < PATIENCE:
         return ReplicaPlan(plan.replicas, too_many_for)

@@ -96,9 +96,9 @@ def _times_matrix(rows: Ints, columns: Ints, cells: Floats, height: int, matrix:
     product = np.zeros((height, matrix.shape[1]))
     for k, cell in enumerate(cells):
         if cell:
-            row, column = rows[k], columns[k]
-            for j in range(matrix.shape[1]):
-                product[row, j] += cell * matrix[column, j]
+            total, term = product[rows[k]], matrix[columns[k]]
+            for j in range(len(term)):
+                total[j] += cell * term[j]
     return product
 
 

@@ -83,6 +83,7 @@ def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predic
         values, habits, j = cut(shape, rows[i]), cut_habits(shape, rows[i]), i % len(given.measured)
         measured, out, doubts = _cut(shape, given.measured[j]), _cut(shape, predicted[i]), _cut(shape, doubt[i])
         _flows(shape, values, measured, given.served[j], work.traffic.flow, out)
+        # `fullness` and `load` are scratch here; `_cpu_times` then fills both.
         follow_load(shape, values, habits, work.traffic.flow, work.fullness, work.demand, work.traffic.load)
         _cpu_times(shape, values, habits, measured, work, out)
         last = len(shape.task)

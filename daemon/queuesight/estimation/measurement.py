@@ -70,7 +70,7 @@ def expect(network: Network, rows: Floats, given: Given) -> Expectation:
 
 def linearize(network: Network, rows: Floats, given: Given, nudges: Sparse, wanted: Ints) -> tuple[Expectation, Sparse]:
     """Also returns the derivatives of the logarithms of the `wanted` measurements, row after row, along each nudge."""
-    colours, signals, reaching = colouring_of(network, nudges, wanted, np.isnan(given.measured).any(axis=0))
+    colours, signals, reaching = colouring_of(network, nudges, wanted, np.isnan(given.measured.sum(axis=0)))
     steps = np.zeros((colours.max(initial=-1) + 2, nudges.width))  # the last stays zero
     steps[colours[nudges.rows], nudges.columns] = STEP * nudges.cells
     size, count = max(STACK // rows.size, 1), len(rows)

@@ -11,8 +11,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.model.guesses import first_guesses
 from queuesight.model.network import MEASUREMENTS, Network
-from queuesight.solver.differences import differences
-from queuesight.solver.sensitivity import STEP
+from queuesight.solver.sensitivity import STEP, differences
 from queuesight.solver.solution import solve
 
 WEAKEST = 0.02  # an effect counts if, after the other parameters have imitated it, this share of it is left
@@ -33,7 +32,7 @@ def sensitivities(network: Network, parameters: Sequence[str], *, mix_varies: bo
     for size in np.linspace(0.4, 1.4, max(6, min(len(loads) + 2, 24))):
         varied = values.copy()
         varied[loads] *= size * (rng.uniform(0.5, 1.3, len(loads)) if mix_varies else 1.0)
-        stack.append(differences(network, varied[None], places, STEP * guesses)[1][:, 0].T / STEP)
+        stack.append(differences(network, varied[None], places, STEP * guesses)[:, 0].T / STEP)
     return np.array(stack)
 
 

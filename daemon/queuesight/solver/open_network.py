@@ -76,7 +76,9 @@ def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Float
         front[callee] = shape.load[callee] != UNLOADED
     traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
     latency, no_wait, added = np.zeros(entries), np.zeros(entries), np.zeros(entries)
-    scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added, np.zeros(tasks), np.zeros(tasks))
+    scratch = _Scratch(
+        traffic, nowhere, front, np.ones(processors), latency, no_wait, added, np.zeros(tasks), np.zeros(tasks)
+    )
     _solve(shape, rows, scratch, measurements, cpu, offered, left)
     count = 0
     for is_left in left:

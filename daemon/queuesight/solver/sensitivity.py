@@ -1,20 +1,25 @@
 """What follows from how the solver's measurements respond to parameters and to load."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel
 from queuesight.model.network import UNLOADED, Network
-from queuesight.solver.differences import without_slack_pools
-from queuesight.solver.means import Solution
 from queuesight.solver.solution import solve
 
 STEP = 1e-3  # of a numerical derivative, relative
 MIN_REQUESTS = 0.5  # a mean over fewer expected requests than this says nothing
 MODEL_ERROR = 0.005  # no relative measurement is trusted further
 IDLE_CPU = 1e-3  # cores: the resolution of a CPU figure
+
+
+def differences(network: Network, rows: Floats, places: Ints, sizes: Floats) -> Floats:
+    """By nudge, row and measurement: what adding a small size to the value at its place adds to the logarithm."""
+    stack = np.repeat(rows[None], len(places) + 1, axis=0)
+    stack[np.arange(len(places)), :, places] += sizes[:, None]
+    solved = solve(network, stack.reshape(-1, rows.shape[1])).measurements
+    logs = np.log(solved + 1e-30).reshape(len(stack), len(rows), -1)
+    return np.asarray(logs[:-1] - logs[-1])
 
 
 def full_scale_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
@@ -72,21 +77,8 @@ def _sampling_variance(
     return variance
 
 
-class Expected(NamedTuple):
-    """By row of values, and signal."""
-
-    logs: Floats
-    deviation: Floats  # of that logarithm, from sampling
-    slope: Floats  # d log signal / d log load
-    solution: Solution  # of the rows
-
-
-def expect(network: Network, rows: Floats, places: Ints, seconds: Floats) -> Expected:
-    """The measurements at `places`, for each row of values, in a window of so many `seconds`."""
-    solution = solve(network, rows)
-    means, easy = solution.measurements + 1e-30, without_slack_pools(network, solution, rows)
-    logs = np.log(solve(network, np.concatenate([easy, network.with_load(easy, 1 + STEP)])).measurements + 1e-30)
-    slope, variance = (logs[len(rows) :] - logs[: len(rows)]) / STEP, np.empty_like(means)
-    for i, row in enumerate(rows):
-        variance[i] = sampling_variance(network, row, means[i], slope[i], seconds[i])
-    return Expected(np.log(means[:, places]), np.sqrt(variance[:, places]), slope[:, places], solution)
+def expect(network: Network, rows: Floats, seconds: float) -> tuple[Floats, Floats]:
+    """By row of values: the logarithm of each measurement, and its standard deviation over a window of `seconds`."""
+    means, busier = (solve(network, at).measurements + 1e-30 for at in (rows, network.with_load(rows, 1 + STEP)))
+    each = zip(rows, means, np.log(busier / means) / STEP, strict=True)
+    return np.log(means), np.sqrt([sampling_variance(network, *row, seconds) for row in each])

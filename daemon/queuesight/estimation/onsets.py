@@ -14,7 +14,7 @@ EXPECTED = 5.0  # added to the log odds of a change where one is expected
 AGAIN = 4.0  # and to those of a step in a cause that has lately stepped: releases come in runs, and are rolled back
 TAIL = 1.5  # the exponent with which larger changes are rarer
 BURST = 0.5  # the size of a brief rise that may be a process starting
-NO_JOB = 5.0  # taken off those of background CPU where a tier is full, which hides whose work that is
+NO_JOB = 9.0  # taken off those of background CPU where a tier is full, which hides whose work that is
 LIKELIEST = -2.0  # no change in one window has higher log odds
 LEEWAY = 0.1  # by which a fall may exceed all that there is, since the baseline isn't exact
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 from queuesight.common.errors import InputError
 
 if TYPE_CHECKING:
-    from queuesight.interface import calibrate, compare, load, replay, solve
+    from queuesight.interface import calibrate, compare, explain, load, replay, solve
 
 __version__ = "0.2.0"
-__all__ = ["InputError", "__version__", "calibrate", "compare", "load", "replay", "solve"]
+__all__ = ["InputError", "__version__", "calibrate", "compare", "explain", "load", "replay", "solve"]
 
 
 def __getattr__(name: str) -> object:

@@ -11,12 +11,16 @@ from queuesight.calibration import fitting
 from queuesight.calibration.batch import gather
 from queuesight.calibration.fitting import Calibration
 from queuesight.capacity.what_if import Answer, answer, scenario
+from queuesight.common.errors import InputError
 from queuesight.config.loading import config_from, load_config
 from queuesight.config.schema import Config
-from queuesight.diagnosis.compare.comparison import Comparison, compare_windows
+from queuesight.diagnosis.compare.comparison import Comparison, compare_windows, sides_in_turn
 from queuesight.diagnosis.compare.verdict import TOLERANCE
+from queuesight.diagnosis.explain.explanation import Explanation
+from queuesight.diagnosis.explain.sides import explain_sides
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import Report
+from queuesight.runtime.client import present_explanation
 from queuesight.sources.files.frames import Frame, records_of
 from queuesight.sources.files.lines import FileOptions
 from queuesight.sources.files.recording import Recording, open_recording, recording_of
@@ -69,6 +73,28 @@ def compare(
     question = config.services[name].question(config.window_of(name), tolerance)
     with _opened(config, name, before, "`before`") as old, _opened(config, name, after, "`after`") as new:
         return compare_windows(question, old.windows(), new.windows())
+
+
+def explain(
+    config: Config,
+    before: Data | None = None,
+    after: Data | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    service: str | None = None,
+    url: str | None = None,
+) -> Explanation:
+    """Why latency differs between two sides. With none, the running daemon sets its present against its baseline."""
+    if before is None and after is None:
+        return present_explanation(config, service, url)
+    if before is None or after is None or url:
+        raise InputError(
+            "give both `before` and `after`; or neither, to ask the running daemon, and then `url` applies"
+        )
+    name = config.pick(service)
+    question = config.services[name].question(config.window_of(name), tolerance)
+    with _opened(config, name, before, "`before`") as old, _opened(config, name, after, "`after`") as new:
+        return explain_sides(question, sides_in_turn(question, old.windows(), new.windows()))
 
 
 def _opened(config: Config, service: str, data: Data, name: str) -> AbstractContextManager[Recording]:

@@ -12,8 +12,8 @@ from queuesight.capacity.limits import SEARCH_EFFORT, Limits, breaches
 from queuesight.common.arrays import Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_USERS
-from queuesight.solver.means import Solution
-from queuesight.solver.solution import effort_of, resources, solve
+from queuesight.solver.means import SATURATED, Solution
+from queuesight.solver.solution import effort_of, full_resource, resources, solve
 
 MAX_HEADROOM = 1e6
 
@@ -70,10 +70,13 @@ def _search(network: Network, values: Floats, present: Solution, limits: Limits)
         low, high = high, min(high * max(1.1 / busiest(high), 1.3), most)
     while worst(low) > 0 and low > 1e-5:  # at least squaring, so that a hopeless objective is soon known
         low, high = low * min(0.9 / busiest(low), 0.5 * low), low
-    if worst(low) > 0:
-        return Headroom(0.0, _bottleneck(network, values, present, limits))
-    factor = low if low == high else float(brentq(worst, low, high, rtol=1e-3))
-    return Headroom(factor, _bottleneck(network, network.with_load(values, factor), at(factor).solution, limits))
+    factor = 0.0
+    if worst(low) <= 0:
+        factor = low if low == high else float(brentq(worst, low, high, rtol=1e-3))
+    if not present.stable:  # whatever would give first on the way up, it is this that now holds everything back
+        return Headroom(factor, resources(network, values)[full_resource(network, present.offered >= SATURATED)])
+    limit = factor or 1.0
+    return Headroom(factor, _bottleneck(network, network.with_load(values, limit), at(limit).solution, limits))
 
 
 def _bottleneck(network: Network, values: Floats, solution: Solution, limits: Limits) -> str | None:

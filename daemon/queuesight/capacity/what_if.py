@@ -50,7 +50,10 @@ def parse_changes(network: Network, assignments: Iterable[str]) -> dict[str, flo
         if not equals:
             raise InputError(f"expected ADDRESS=VALUE, such as db.cores=4, not {quoted(assignment)}")
         network.slot(address, INPUTS + PARAMETERS, "value that can be set")
-        changes[address] = parse_value(address, text)
+        try:
+            changes[address] = parse_value(address, text)
+        except InputError as error:
+            raise error if address in str(error) else InputError(f"{address}: {error}") from None
     return changes
 
 

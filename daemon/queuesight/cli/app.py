@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from queuesight import __version__
-from queuesight.cli import accept, calibrate, check, compare, demo, export, init, replay, run, simulate, solve
+from queuesight.cli import accept, calibrate, check, compare, demo, explain, export, init, replay, run, simulate, solve
 from queuesight.cli.output import note
 from queuesight.common.errors import InputError, RunError
 
@@ -22,6 +22,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
     check.check: ["queuesight.yaml"],
     run.run: ["queuesight.yaml --listen 0.0.0.0:9753"],
     replay.replay: ["queuesight.yaml --from 6h", "queuesight.yaml export.csv"],
+    explain.explain: ["queuesight.yaml", "queuesight.yaml 3h..2h 30m..now --format markdown"],
     compare.compare: [
         "queuesight.yaml version=1.4 version=1.5",
         "queuesight.yaml 2h..1h 1h..now",

@@ -12,10 +12,10 @@ def demo(
 ) -> None:
     """Run the daemon on a simulated shop.
 
-    The shop meets a traffic surge, and then a slow release.
+    The shop meets a traffic surge, a dearer release, and a full database, in two minutes and then again.
     """
     import asyncio
-    from datetime import datetime
+    from datetime import UTC, datetime
     from functools import partial
 
     from queuesight.common import logs
@@ -25,16 +25,25 @@ def demo(
     from queuesight.runtime import daemon
     from queuesight.runtime.engine import Engine
     from queuesight.runtime.shards import Shard
+    from queuesight.web.headline import headline
     from queuesight.web.server import serve
 
     def tell(time: float, message: str) -> None:
         print(f"{datetime.fromtimestamp(time):%H:%M:%S}  {message}", flush=True)
 
+    said: object = None
+
     def on_report(report: Report) -> None:
+        nonlocal said
+        if (news := (report.condition, bool(report.suspects))) != said:
+            said, zone = news, datetime.now().astimezone().tzinfo or UTC
+            sentences = headline(config.services[SERVICE].network, report, False, report.time, zone)
+            tell(report.time, f"  queuesight: {' '.join(sentences)}")
         for event in report.events:
-            tell(event.time, f"  queuesight: {describe(event)}")
-        if report.headroom and (report.events or report.time % 600 == 0) and not report.warming_up:
-            tell(report.time, f"  queuesight: headroom is {report.headroom:.1f}×, and {report.bottleneck} gives first")
+            if event.kind in ("drift", "drift_cleared"):
+                tell(
+                    event.time, f"  queuesight, {'alert' if event.kind == 'drift' else 'all clear'}: {describe(event)}"
+                )
 
     async def job(engine: Engine) -> None:
         def on_ready() -> None:

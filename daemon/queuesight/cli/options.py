@@ -44,6 +44,7 @@ class LogLevel(StrEnum):
 
 
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file.")]
+DaemonUrl = Annotated[str | None, typer.Option(help="Of the daemon, if not where `listen` says.")]
 ServiceName = Annotated[
     str | None, typer.Option("--service", metavar="NAME", help="Which service, if there are several.")
 ]

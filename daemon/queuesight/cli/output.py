@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -47,6 +48,16 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_
         table.add_row(*map(Text, row))
     Console(width=None if sys.stdout.isatty() else 200).print(table)
     print()
+
+
+def escaped(text: str) -> str:
+    """For Markdown."""
+    return re.sub(r"([\\`*_\[\]<>|~&@])", r"\\\1", text)
+
+
+def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, text_columns: int = 1) -> str:
+    rule = ["---" if i < text_columns else "---:" for i in range(len(headings))]
+    return "\n".join(f"| {' | '.join(map(escaped, cells))} |" for cells in (headings, rule, *rows))
 
 
 def room_in_words(answer: Answer | Report) -> str:

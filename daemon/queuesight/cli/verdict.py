@@ -1,8 +1,6 @@
 """A comparison, for a person to read."""
 
-import re
-
-from queuesight.cli.output import print_table
+from queuesight.cli.output import escaped, markdown_table, print_table
 from queuesight.common.events import amount, in_plain_words
 from queuesight.common.settings import format_duration
 from queuesight.diagnosis.compare.comparison import Comparison
@@ -18,23 +16,10 @@ def print_comparison(result: Comparison, tolerance: float) -> None:
 
 
 def as_markdown(result: Comparison, before: str, after: str, tolerance: float) -> str:
-    def line(cells: list[str]) -> str:
-        return f"| {' | '.join(cells)} |"
-
-    lines = [
-        f"### Queuesight: {result.verdict}",
-        "",
-        f"{_escaped(after)} against {_escaped(before)}: {_escaped(_reason(result, tolerance))}",
-        "",
-    ]
+    blocks = [f"### Queuesight: {result.verdict}", escaped(f"{after} against {before}: {_reason(result, tolerance)}")]
     if result.parameters:
-        lines += [line(list(HEADINGS)), line(["---"] * 2 + ["---:"] * 4 + ["---"])]
-        lines += [line([*map(_escaped, cells), f"**{mark}**" * bool(mark)]) for *cells, mark in _rows(result)] + [""]
-    return "\n".join(lines + [f"- {_escaped(remark)}" for remark in _remarks(result)])
-
-
-def _escaped(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|~&@])", r"\\\1", text)
+        blocks.append(markdown_table(HEADINGS, _rows(result), text_columns=2))
+    return "\n\n".join([*blocks, "\n".join(f"- {escaped(remark)}" for remark in _remarks(result))])
 
 
 def _reason(result: Comparison, tolerance: float) -> str:

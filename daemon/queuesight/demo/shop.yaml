@@ -1,6 +1,7 @@
 version: 1
 window: 30s
 state: null
+api: {token: demo}
 services:
   shop:
     model:
@@ -27,6 +28,5 @@ services:
           entries:
             query: {demand: 5ms}
             write: {demand: 5ms}
-    track: [browse.demand, checkout.demand, catalog.demand, order.demand, query.demand, write.demand, checkout.delay]
     releases: {db: version}
     objectives: {browse.p95: 400ms, checkout.latency: 200ms}

@@ -23,12 +23,14 @@ from queuesight.simulator.simulation import simulate
 SERVICE = "shop"
 HISTORY = 80  # windows that are played before the daemon is ready
 CYCLE = 240  # windows, after which the story repeats
-SURGE, RELEASE = range(15, 45), range(65, 185)
+SURGE, RELEASE, OUTAGE = range(10, 40), range(60, 120), range(150, 195)
 CHAPTERS = {
-    SURGE.start: "A campaign brings 70% more traffic. No request costs more, so no drift should be reported.",
+    SURGE.start: "A campaign brings 70% more traffic. No request costs more, so there should be no alert.",
     SURGE.stop: "The campaign ends.",
     RELEASE.start: "A database release makes each query cost 45% more CPU.",
     RELEASE.stop: "The release is rolled back.",
+    OUTAGE.start: "The next release drops an index. Each query costs four times the CPU, which fills the database.",
+    OUTAGE.stop: "That is rolled back too. The story will begin again.",
 }
 # The configuration holds only first guesses at these.
 TRUTH = {"browse.demand": 0.008, "checkout.demand": 0.016, "catalog.demand": 0.012, "order.demand": 0.03}
@@ -44,16 +46,18 @@ def _window(network: Network, number: int, start: float, length: float) -> Windo
     chapter = number % CYCLE if number >= 0 else -1
     load = (1 + 0.12 * math.sin(number / 17)) * (1.7 if chapter in SURGE else 1.0)
     changes = TRUTH | {"browse.rate": 40 * load, "checkout.rate": 12 * load * (1 + 0.3 * math.sin(number / 7))}
-    changes["query.demand"] *= 1.45 if chapter in RELEASE else 1.0
+    version, cost = ("2.1", 1.45) if chapter in RELEASE else ("2.2", 4.0) if chapter in OUTAGE else ("2.0", 1.0)
+    changes["query.demand"] *= cost
     simulation = simulate(network, np.array([network.with_values(changes)]), length, seed=number + HISTORY, log=True)
     [window] = simulation.windows(
         start + number * length, (*network.addresses("rate", "latency", "busy"), "browse.p95")
     )
-    return replace(window, versions={"db": ("2.1" if chapter in RELEASE else "2.0",)})
+    return replace(window, versions={"db": (version,)})
 
 
 async def play(engine: Engine, speed: float, tell: Callable[[float, str], None], on_ready: Callable[[], None]) -> None:
     network, length = engine.config.services[SERVICE].network, engine.config.window
+    engine.token_hint = f"In this demo, the token is “{engine.config.api.secret('token')}”."
     start = time.time() // length * length
     for number in itertools.count(-HISTORY):
         if number == 0:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
+from queuesight.diagnosis.wording import listed, resource_in_words
 from queuesight.model.network import LATENCIES, UNLOADED, Network
 from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
 from queuesight.solver.solution import resources
@@ -47,7 +48,10 @@ def judge(
         if network.shape.load[e] != UNLOADED
     }
     if full:
-        name, reason = "overloaded", f"{' and '.join(full)} {'are' if len(full) > 1 else 'is'} full"
+        name, reason = (
+            "overloaded",
+            f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full",
+        )
     elif slow := _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests):
         name, reason = "slow", slow
     elif sum(requests.values()) < ENOUGH_REQUESTS:
@@ -64,11 +68,16 @@ def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float
     return seconds * signals.get(f"{entry}.rate", signals.get(f"{entry}.throughput", uncounted))
 
 
+def _reading(address: str, signals: Mapping[str, float]) -> str:
+    name, _, quantity = address.rpartition(".")
+    return f"the {quantity} of {name} is {amount(address, signals[address])}"
+
+
 def _over_objective(signals: Mapping[str, float], objectives: Mapping[str, float]) -> str | None:
     worst = max(objectives, key=lambda address: signals.get(address, 0.0) / objectives[address], default=None)
     if worst is None or signals.get(worst, 0.0) <= objectives[worst]:
         return None
-    return f"{worst} is {amount(worst, signals[worst])}, over its objective of {amount(worst, objectives[worst])}"
+    return f"{_reading(worst, signals)}, over its objective of {amount(worst, objectives[worst])}"
 
 
 def _far_above(
@@ -88,4 +97,4 @@ def _far_above(
             times[address] = signals[address] / slowest[address]
     if (worst := max(times, key=times.__getitem__, default=None)) is None:
         return None
-    return f"{worst} is {amount(worst, signals[worst])}, and is seldom above {amount(worst, slowest[worst])}"
+    return f"{_reading(worst, signals)}, and is seldom above {amount(worst, slowest[worst])}"

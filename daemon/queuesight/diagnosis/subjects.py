@@ -56,9 +56,7 @@ def deviation_of(nominal: Nominal, changes: Iterable[Change], *, fading: bool = 
 
 
 def added_by(nominal: Nominal, changes: Iterable[Change], *, fading: bool = False) -> Floats:
-    """To the values."""
-    values = nominal.values_at(deviation_of(nominal, changes, fading=fading))
-    return np.asarray(np.subtract(values, nominal.values, np.zeros(len(values)), where=np.isfinite(values)))
+    return nominal.added_by(deviation_of(nominal, changes, fading=fading))
 
 
 def findings_of(nominal: Nominal, changes: Collection[Change], flow: Floats, named: Collection[str]) -> list[Finding]:

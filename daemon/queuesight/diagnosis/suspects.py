@@ -1,17 +1,20 @@
 """What has changed, and what has each change done to latency?"""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
 from queuesight.common.events import amount, in_plain_words
+from queuesight.diagnosis.explain.contrast import TRAFFIC, Contrast
+from queuesight.diagnosis.explain.present import contrast_of
+from queuesight.diagnosis.explain.shares import shares_of
 from queuesight.diagnosis.subjects import Finding, added_by, deviation_of
-from queuesight.diagnosis.traffic import Level, worsening
+from queuesight.diagnosis.traffic import Level, usual_of, worsening
 from queuesight.estimation.estimate import Estimate
 from queuesight.estimation.sensor import Linearization, Sensor
-from queuesight.model.network import UNLOADED, Network
+from queuesight.model.network import UNLOADED
 from queuesight.solver.solution import solve
 
 SURGE = 0.5  # traffic comes and goes, so it is a suspect only if it has grown by this share, or has slowed requests
@@ -21,7 +24,7 @@ SURGE = 0.5  # traffic comes and goes, so it is a suspect only if it has grown b
 class Suspect:
     subject: str
     ratio: float  # now, over its baseline
-    seconds: float | None  # that it adds to the mean request; None if the model has no latency to speak of
+    seconds: float | None  # that it adds to the mean request; None if that is unknown
     since: float
     evidence: str
 
@@ -30,47 +33,66 @@ def attribute(
     estimate: Estimate, sensor: Sensor, findings: Sequence[Finding], levels: Mapping[str, Level], tolerance: float
 ) -> list[Suspect]:
     """The likeliest cause comes first: the one without which requests would be quickest."""
-    network, nominal, values = estimate.network, estimate.nominal, estimate.values
-    findings = [finding for finding in findings if abs(finding.size(finding.now)) > tolerance]
-    levels = {a: level for a, level in levels.items() if worsening(a, level, sensor.seconds) > tolerance}
-    if not findings and not levels:
+    findings = beyond(findings, tolerance)
+    worse = {a: level for a, level in levels.items() if worsening(a, level, sensor.seconds) > tolerance}
+    if not findings and not worse:
         return []
-    undone = [np.maximum(values - added_by(nominal, finding.changes, fading=True), 0.0) for finding in findings]
-    for address, level in levels.items():
-        undone.append(values.copy())
-        undone[-1][network.slots[address].place] = round(level.usual) if "replicas" in address else level.usual
-    shares, loads, latency = _shares(network, np.array([values, *undone]), sensor.given.measured[0])
+    savings, relief = _without_each(estimate, findings, worse)
+    worse = {
+        address: level
+        for address, level in worse.items()
+        if savings[address] > tolerance
+        or (not address.endswith(".replicas") and worsening(address, level, sensor.seconds) > SURGE)
+    }
+    if not findings and not worse:
+        return []
+    seconds = _seconds(contrast_of(estimate, findings, levels, sensor.given.measured[0]), worse)
 
     suspects, moved = [], sensor.at_baseline() if findings else None
-    for finding, share in zip(findings, shares, strict=False):
+    for finding in findings:
         assert moved is not None
-        evidence = _against(finding.subject, finding.now, finding.before, "its baseline at this load")
+        subject, ratio = finding.subject, finding.now / finding.before
+        evidence = _against(subject, finding.now, finding.before, "its baseline at this load")
         evidence += signals_behind(sensor, moved, finding)
-        suspects.append(
-            Suspect(finding.subject, finding.now / finding.before, share * latency, finding.since, evidence)
-        )
-    for (address, level), share in zip(levels.items(), shares[len(findings) :], strict=True):
-        if share > tolerance or ("replicas" not in address and worsening(address, level, sensor.seconds) > SURGE):
-            evidence = _against(address, level.now, level.usual, "its level over the last hour")
-            suspects.append(
-                Suspect(address, level.now / max(level.usual, 1e-9), share * latency, level.since, evidence)
-            )
-    harm = dict(zip([*(f.subject for f in findings), *levels], np.add(shares, loads), strict=True))
-    return sorted(suspects, key=lambda suspect: -harm[suspect.subject])
+        suspects.append(Suspect(subject, ratio, seconds.get(subject), finding.since, evidence))
+    for address, level in worse.items():
+        usual = usual_of(address, level)
+        evidence = _against(address, level.now, usual, "its usual level")
+        suspects.append(Suspect(address, level.now / max(usual, 1e-9), seconds.get(address), level.since, evidence))
+    return sorted(suspects, key=lambda suspect: -savings[suspect.subject] - relief[suspect.subject])
 
 
-def _shares(network: Network, rows: Floats, measured: Floats) -> tuple[list[float], list[float], float]:
-    """The share of the mean latency under the first row that each other row saves, and that latency as measured.
+def beyond(findings: Sequence[Finding], tolerance: float) -> list[Finding]:
+    return [finding for finding in findings if abs(finding.size(finding.now)) > tolerance]
+
+
+def _without_each(
+    estimate: Estimate, findings: Sequence[Finding], levels: Mapping[str, Level]
+) -> tuple[dict[str, float], dict[str, float]]:
+    """By subject, what undoing it would save: a share of the mean latency, and one of a processor's CPU.
 
     Past saturation the solver's latencies say which is worse, but not how long requests take.
     """
-    solution, spans = solve(network, rows), network.spans
-    weights = (solution.measurements[0, spans["throughput"]] + 1e-12) * (network.shape.load != UNLOADED)
-    weights /= weights.sum()
-    modelled, seen = solution.latency @ weights, measured[spans["latency"]]
-    latency = float(np.where(np.isnan(seen), solution.latency[0], seen) @ weights)
-    busy = np.minimum(solution.utilization[:, : len(network.processors)], 1.0)
-    return (1 - modelled[1:] / modelled[0]).tolist(), (busy[0] - busy[1:]).max(axis=1).tolist(), latency
+    network, nominal, values = estimate.network, estimate.nominal, estimate.values
+    rows = [values, *(np.maximum(values - added_by(nominal, f.changes, fading=True), 0.0) for f in findings)]
+    for address, level in levels.items():
+        rows.append(values.copy())
+        rows[-1][network.slots[address].place] = usual_of(address, level)
+    solution, subjects = solve(network, np.array(rows)), [*(finding.subject for finding in findings), *levels]
+    flow = (solution.measurements[0, network.spans["throughput"]] + 1e-12) * (network.shape.load != UNLOADED)
+    latency, busy = solution.latency @ flow, np.minimum(solution.utilization[:, : len(network.processors)], 1.0)
+    savings, relief = 1 - latency[1:] / latency[0], (busy[0] - busy[1:]).max(axis=1)
+    return dict(zip(subjects, savings.tolist(), strict=True)), dict(zip(subjects, relief.tolist(), strict=True))
+
+
+def _seconds(contrast: Contrast, worse: Mapping[str, Level]) -> dict[str, float]:
+    """By subject, its share of the change in the mean request. The loads that are `worse` divide that of traffic."""
+    shares = shares_of(contrast)
+    each = zip(contrast.factors, shares.mean(shares.parts).tolist(), strict=True)
+    seconds = {factor.subject: part for factor, part in each}
+    rises = {a: level.now - level.usual for a, level in worse.items() if not a.endswith(".replicas")}
+    seconds |= {address: seconds[TRAFFIC] * rise / sum(rises.values()) for address, rise in rises.items()}
+    return {subject: part for subject, part in seconds.items() if not math.isnan(part)}
 
 
 def _against(subject: str, now: float, before: float, baseline: str) -> str:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from queuesight.model.network import LOADS, Network
 
-USUAL_TIME = 3_600.0  # seconds: the time constant with which a level becomes the usual one
+USUAL_TIME = 3_600.0  # seconds: the time constant with which a level becomes the usual one,
+HURTING_TIME = 8 * USUAL_TIME  # and that while users are hurt
 CHANCE = 4.0  # standard deviations of a count of requests
 
 
@@ -23,13 +24,15 @@ def follow(
     tolerance: float,
     time: float,
     seconds: float,
+    *,
+    hurting: bool,
 ) -> dict[str, Level]:
-    followed = {}
+    followed, weight = {}, min(seconds / (HURTING_TIME if hurting else USUAL_TIME), 1.0)
     for address in network.addresses(*LOADS, "replicas"):
         if address in signals:
             now = signals[address]
             earlier = levels.get(address, Level(now, now, time))
-            usual = earlier.usual + (earlier.now - earlier.usual) * min(seconds / USUAL_TIME, 1.0)
+            usual = earlier.usual + (earlier.now - earlier.usual) * weight
             was_worse = worsening(address, earlier, seconds) > tolerance
             followed[address] = Level(usual, now, earlier.since if was_worse else time)
         elif address in levels:
@@ -37,9 +40,19 @@ def follow(
     return followed
 
 
+def usual_of(address: str, level: Level) -> float:
+    return round(level.usual) if address.endswith(".replicas") else level.usual
+
+
+def traffic_ratio(levels: Mapping[str, Level]) -> float:
+    """All load, over its usual level."""
+    loads = [level for address, level in levels.items() if not address.endswith(".replicas")]
+    return sum(level.now for level in loads) / max(sum(level.usual for level in loads), 1e-9) if loads else 1.0
+
+
 def worsening(address: str, level: Level, seconds: float) -> float:
     """The share by which the load on a replica has grown on its account, beyond chance."""
     if address.endswith(".replicas"):
-        return level.usual / level.now - 1
+        return usual_of(address, level) / level.now - 1
     chance = CHANCE * math.sqrt((level.usual + 1 / seconds) / seconds) * address.endswith(".rate")
     return level.now / (level.usual + chance + 1e-9) - 1

@@ -69,6 +69,11 @@ class Nominal(NamedTuple):
         added[waits] = np.log1p(np.maximum(added[waits], -0.9))  # the deviation is that of the factor
         return np.maximum(self.values + added, self.least)
 
+    def added_by(self, deviation: Floats) -> Floats:
+        """To the values."""
+        values = self.values_at(deviation)
+        return np.asarray(np.subtract(values, self.values, np.zeros(len(values)), where=np.isfinite(values)))
+
     def referred(self, deviation: Floats) -> Floats:
         """The same, with the demands at their reference rates, as the fit has them."""
         values, span = self.values_at(deviation), self.causes.network.spans["demand"]

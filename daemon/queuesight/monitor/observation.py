@@ -46,7 +46,8 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     slowest = model.baseline.slowest if model and setup.is_warm(model) else {}
     unscreened = signals | last.unconfirmed  # a leap that the tracker waits to see again may be an outage
     now = condition.judge(earlier.condition, network, unscreened, inputs, service.objectives, slowest, time, seconds)
-    levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds)
+    hurting = now.name in condition.HURTING
+    levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds, hurting=hurting)
     rollouts, events = releases.follow_all(earlier.rollouts, service.releases, window.versions, time, seconds)
 
     bases = earlier.bases

@@ -13,6 +13,7 @@ from queuesight.diagnosis.policy import alerts_among
 from queuesight.diagnosis.releases import Release
 from queuesight.diagnosis.subjects import ratios_of
 from queuesight.diagnosis.suspects import Suspect
+from queuesight.diagnosis.traffic import traffic_ratio
 from queuesight.estimation.estimate import Estimate
 from queuesight.monitor.observation import Observation
 from queuesight.monitor.setup import Setup
@@ -65,6 +66,7 @@ class Report:
     condition_since: float | None = None
     condition_reason: str = ""
     suspects: list[Suspect] = field(default_factory=list)  # the likeliest cause first
+    traffic: float = 1.0  # all load, over its usual level
     error: str | None = None  # a defect in Queuesight, that failed this window
     events: list[Event] = field(default_factory=list)
 
@@ -97,6 +99,7 @@ def report_of(setup: Setup, state: State, observation: Observation) -> Report:
         condition=observed.condition.name,
         condition_since=observed.condition.since or time,
         condition_reason=observed.condition.reason,
+        traffic=traffic_ratio(observed.levels),
         versions={name: list(rollout.serving) for name, rollout in observed.rollouts.items()},
         releases={name: rollout.latest for name, rollout in observed.rollouts.items() if rollout.latest},
         events=observation.events,

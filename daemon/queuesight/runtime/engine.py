@@ -38,6 +38,7 @@ class Engine:
         self.health = Health()
         self.refused: Counter[str] = Counter()  # windows of members past the cap, by service
         self.ready, self.reloaded, self.url = False, True, ""
+        self.token_hint: str | None = None  # shown on the page; only the demo has one
         self.on_report: Callable[[Report], None] = lambda _: None
         self.on_publish: Callable[[Member], object] = lambda _: None  # on the thread that tracked or restored it
         self._fingerprints: dict[str, str] = {}

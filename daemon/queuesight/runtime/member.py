@@ -16,6 +16,7 @@ from pydantic import ConfigDict, TypeAdapter
 from queuesight.calibration.problem import never
 from queuesight.calibration.recalibration import OUTCOMES
 from queuesight.capacity.outlook import Outlook
+from queuesight.common.errors import RunError
 from queuesight.common.events import Event, describe
 from queuesight.common.logs import log
 from queuesight.common.window import Window
@@ -178,12 +179,21 @@ class Member:
             self.report, self._uncounted = self._latest, []
 
     def accept(self, subjects: Collection[str], store: Store, history: int) -> list[Event]:
+        """Raises `RunError`, with nothing changed, if a restart would undo it."""
+        unsaved = RunError("the state can't be saved, so a restart would undo this; nothing was accepted")
+        if not store.healthy:
+            raise unsaved
         with self._lock:
+            earlier = self.monitor.state, self._latest
             events = self.monitor.accept(subjects)
             self._latest, self._serial = self._latest and self.monitor.restate(self._latest), self._serial + 1
             self._events += events
+            failures = store.failures
             self._save(store, history)
-        store.commit()
+            store.commit()
+            if store.failures != failures:
+                (self.monitor.state, self._latest), self._saved = earlier, None
+                raise unsaved
         self.publish()
         return events
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Flags, Floats
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
 from queuesight.solver.concurrency import solve_concurrent
@@ -17,6 +17,12 @@ def resources(network: Network, values: Floats) -> tuple[str, ...]:
     limited = values[network.spans["quota"]] <= values[network.spans["cores"]]
     processors = (f"{name}.{'quota' if limited[p] else 'cores'}" for p, name in enumerate(network.processors))
     return (*processors, *network.addresses("threads"))
+
+
+def full_resource(network: Network, full: Flags) -> int:
+    """Of those that are `full`, the one that the others wait for: a CPU before a pool, and then the deepest."""
+    [cpus], [pools] = full[: len(network.processors)].nonzero(), full.nonzero()
+    return int(max(cpus, key=lambda p: np.flatnonzero(network.hosts == p).max(initial=-1)) if len(cpus) else pools[-1])
 
 
 def effort_of(network: Network, values: Floats) -> float:

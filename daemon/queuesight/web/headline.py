@@ -1,10 +1,14 @@
-"""The sentence that a service's page leads with."""
+"""What a service's page leads with: its condition and the cause, and then the room that is left."""
 
 from datetime import datetime, tzinfo
 
 from queuesight.diagnosis.condition import HURTING
+from queuesight.diagnosis.explain.contrast import TRAFFIC
+from queuesight.diagnosis.wording import change_in_words, resource_in_words, times
 from queuesight.model.network import Network
 from queuesight.monitor.report import Report
+
+LOW_HEADROOM = 1.2
 
 
 def status_of(report: Report | None, stale: bool, error: str | None = None) -> str:
@@ -21,51 +25,20 @@ def status_of(report: Report | None, stale: bool, error: str | None = None) -> s
     return next((status for status, holds in statuses.items() if holds), "ok")
 
 
-def times(factor: float) -> str:
-    return f"{factor:.2f}×" if factor < 1.2 else f"{factor:.1f}×" if factor < 20 else f"{factor:,.0f}×"
-
-
-def _clock(time: float, now: float, zone: tzinfo) -> str:
-    return datetime.fromtimestamp(time, zone).strftime("%H:%M" if abs(now - time) < 20 * 3600 else "%b %d, %H:%M")
-
-
-def _change(network: Network, subject: str, ratio: float) -> str:
-    if subject.endswith((".rate", ".users")):
-        return f"traffic to {network.slots[subject].name} is {times(ratio)} its usual level"
-    if subject.endswith(".replicas"):
-        return f"{network.slots[subject].name} has {ratio:.0%} of its usual replicas"
-    more = ratio > 1
-    size = "far" if ratio >= 100 else f"{ratio:.1f} times" if ratio >= 3 else f"{abs(ratio - 1):.0%}"
-    if subject not in network.slots:
-        processor = subject.removesuffix(".cost")
-        return f"requests on {processor} cost {size} {'more' if more else 'less'} CPU than their baseline"
-    name, quantity, owner, _ = network.slots[subject]
-    if quantity == "background":
-        return f"{name} uses {size} {'more' if more else 'less'} CPU outside requests than its baseline"
-    if quantity == "latency":
-        return f"{name} is {size} {'slower' if more else 'faster'} than its baseline"
-    does = {
-        "demand": f"costs {size} {'more' if more else 'less'} CPU",
-        "delay": f"waits {size} {'longer' if more else 'less'}",
+def concern_of(report: Report | None, stale: bool, error: str | None) -> str:
+    """The one word for a service. The worst that applies is taken."""
+    if report is None or stale:
+        return "unreliable" if error else "stale" if report else "waiting"
+    ratios = [report.drift_ratios[subject] for subject in report.drift]
+    concerns = {
+        report.condition: report.condition != "healthy",
+        "dearer": max(ratios, default=1) > 1,
+        "unreliable": error or not report.trusted,
+        "tight": report.headroom is not None and report.headroom < LOW_HEADROOM and not report.warming_up,
+        "warming_up": report.warming_up,
+        "cheaper": ratios,
     }
-    if quantity == "calls":
-        verb, noun = ("sends", "messages") if subject.startswith(f"{name}.sends.") else ("makes", "calls")
-        does["calls"] = f"{verb} {size} {'more' if more else 'fewer'} {noun} to {network.callee_of(subject)}"
-    return f"{name} on {network.processors[network.hosts[owner]]} {does[quantity]} than its baseline"
-
-
-def _room(report: Report) -> str:
-    if not report.trusted:
-        return "headroom is withheld, since the model doesn't explain the data"
-    if report.headroom is None:
-        return ""
-    if report.headroom_low == 0 and report.headroom > 0:
-        return f"there is no room: {report.bottleneck} is full"
-    if report.headroom == 0:
-        return "an objective can't be met at any load"
-    if report.headroom < 1:
-        return f"load is past the limit: only {report.headroom:.0%} of it fits, held back by {report.bottleneck}"
-    return f"headroom is {times(report.headroom)}, and {report.bottleneck} gives first"
+    return next((concern for concern, holds in concerns.items() if holds), "ok")
 
 
 def headline(
@@ -76,48 +49,67 @@ def headline(
     zone: tzinfo,
     baseline_headroom: float | None = None,
     error: str | None = None,
-) -> str:
-    """The condition, if that is news; then the cause; then the room.
-
-    `baseline_headroom` is what the present load would leave if nothing had drifted.
-    """
-    defect = f"A defect in Queuesight keeps it from tracking this service ({error}); its log has the traceback."
+) -> list[str]:
+    """Its sentences. `baseline_headroom` is what the present load would leave if nothing had drifted."""
+    defect = f"A defect in Queuesight keeps it from tracking this service ({error}); its log has the traceback"
     if report is None:
-        return defect if error else "No window has arrived yet."
-    if stale:
-        return f"No usable data lately, so predictions are withheld. Last window: {_clock(report.time, now, zone)}."
-    condition = ""
-    if report.condition != "healthy":
-        since = _clock(report.condition_since or report.time, report.time, zone)
-        condition = f"{report.condition.capitalize()} since {since}: {report.condition_reason}. "
-    if error:
-        return condition + defect
-    if not report.parameters:
-        return condition + "No signal so far measures anything that could be tracked."
-    return (condition + _cause_and_room(network, report, zone, baseline_headroom)).strip()
-
-
-def _cause_and_room(network: Network, report: Report, zone: tzinfo, baseline_headroom: float | None) -> str:
-    room, hurts = _room(report), report.condition in HURTING
-    drifting = sorted(report.drift, key=lambda s: -max(report.drift_ratios[s], 1 / report.drift_ratios[s]))
-    first = report.suspects[0] if report.suspects else None
-    if first and (first.subject not in drifting if hurts else not drifting):
-        change = f"{_change(network, first.subject, first.ratio)} since {_clock(first.since, report.time, zone)}"
-        lead = f"The likeliest cause is that {change}" if hurts else f"Users aren't hurt, but {change}"
-    elif drifting:
-        subject = first.subject if first and hurts else drifting[0]
-        since = _clock(report.drift_since[subject], report.time, zone)
-        lead = f"{_change(network, subject, report.drift_ratios[subject])} since {since}"
-        lead += f", and {len(drifting) - 1} more moved" if len(drifting) > 1 else ""
-        if baseline_headroom and report.headroom and times(baseline_headroom) != times(report.headroom):
-            verb = "fell" if report.headroom < baseline_headroom else "rose"
-            room = f"headroom {verb} from {times(baseline_headroom)} to {times(report.headroom)}"
-    elif not report.trusted:
-        return "The model doesn't explain the data, so headroom and replicas are withheld."
-    elif report.condition == "idle":
-        return ""
-    elif report.warming_up:
-        lead = "Still warming up, so drift isn't judged yet"
+        clauses = [defect if error else "No window has arrived yet"]
+    elif stale:
+        clauses = [f"No usable data has come since {_clock(report.time, now, zone)}", "Predictions are withheld"]
     else:
-        lead = "No change in cost or traffic explains that" if hurts else "Requests cost what they did at the baseline"
-    return f"{lead}; {room}." if room else f"{lead}."
+        clauses = _state(network, report, zone)
+        if error or not report.parameters:
+            clauses.append(defect if error else "No signal so far measures anything that could be tracked")
+        elif report.condition != "idle":
+            clauses.append(_room(report, baseline_headroom))
+    return [f"{clause}." for clause in clauses if clause]
+
+
+def _clock(time: float, now: float, zone: tzinfo) -> str:
+    return datetime.fromtimestamp(time, zone).strftime("%H:%M" if abs(now - time) < 20 * 3600 else "%b %d, %H:%M")
+
+
+def _state(network: Network, report: Report, zone: tzinfo) -> list[str]:
+    cause, since = _cause(network, report)
+    others = f"{len(report.drift) - 1} more moved too" if len(report.drift) > 1 else ""
+    if report.condition == "healthy":
+        if cause:
+            return [f"Users aren't hurt, but {cause} since {_clock(since, report.time, zone)}", others]
+        if report.warming_up:
+            return ["Users aren't hurt", "Queuesight is still learning what requests usually cost"]
+        return [
+            "Users aren't hurt" + ", and requests cost what they usually do" * (report.trusted and not report.error)
+        ]
+    lead = f"{report.condition.capitalize()} since {_clock(report.condition_since or report.time, report.time, zone)}"
+    if report.condition not in HURTING or not cause:
+        searched = report.condition in HURTING and not report.warming_up and not report.error
+        return [f"{lead}: {report.condition_reason}", "No change in cost or traffic explains that" * searched]
+    return [f"{lead}, most likely because {cause}", f"Now {report.condition_reason}", others]
+
+
+def _cause(network: Network, report: Report) -> tuple[str, float]:
+    """The likeliest, in words, and since when. Where users aren't hurt, an alert comes before a suspect."""
+    changes = {suspect.subject: (suspect.ratio, suspect.since) for suspect in report.suspects}
+    changes |= {s: (report.drift_ratios[s], report.drift_since[s]) for s in report.drift if s not in changes}
+    if not changes:
+        return "", 0.0
+    subject = next((s for s in changes if s in report.drift and report.condition not in HURTING), next(iter(changes)))
+    ratio, since = changes[subject]
+    if subject.endswith((".rate", ".users")):
+        subject, ratio = TRAFFIC, report.traffic
+    return change_in_words(network, subject, ratio), since
+
+
+def _room(report: Report, baseline: float | None) -> str:
+    if not report.trusted:
+        return "The model doesn't explain the data, so headroom and replicas are withheld"
+    if report.headroom is None or report.bottleneck is None or report.condition == "overloaded":
+        return ""
+    if report.headroom == 0:
+        return "An objective can't be met at any load"
+    if report.headroom < 1:
+        return f"Only {report.headroom:.0%} of this traffic fits, held back by {resource_in_words(report.bottleneck)}"
+    room = f"There is room for {times(report.headroom)} this traffic"
+    if baseline and times(baseline) != times(report.headroom):
+        room += f", {'down' if report.headroom < baseline else 'up'} from {times(baseline)}"
+    return f"{room}; {resource_in_words(report.bottleneck)} gives first"

@@ -21,8 +21,11 @@ from queuesight.runtime.member import Member
 from queuesight.web import views
 from queuesight.web.metrics import CONTENT_TYPE, Exposition
 
-WHAT_IF_EFFORT = 1e8  # operations in one pass over the model
 MAX_WAITING = 8  # requests for the solver
+OVERLOADED = (
+    "the service is overloaded, so what is measured now is no normal state; "
+    "wait until it has recovered, or insist with `force`"
+)
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
@@ -49,6 +52,8 @@ async def _guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         response = await handler(request)
     except (Refusal, InputError) as error:
         response = _json({"error": str(error)}, getattr(error, "status", 400))
+    except RunError as error:
+        response = _json({"error": str(error)}, 503)
     response.headers.update(_HEADERS)
     return response
 
@@ -58,6 +63,11 @@ def _zone(request: web.Request) -> tzinfo:
         return ZoneInfo(request.query["tz"])
     except (LookupError, ValueError, OSError):
         return UTC
+
+
+def _check_arguments(request: web.Request, *known: str) -> None:
+    for key in request.query.keys() - set(known):
+        raise InputError(unknown("argument", key, known))
 
 
 class Routes:
@@ -79,6 +89,7 @@ class Routes:
             web.get(service, self.service),
             web.get(f"{service}/history", self.history),
             web.get(f"{service}/events", self.events),
+            web.get(f"{service}/explain", self.explain),
             web.get(f"{service}/curve", self.curve),
             web.get(f"{service}/what-if", self.what_if),
             web.post(f"{service}/accept", self.accept),
@@ -126,26 +137,26 @@ class Routes:
     async def curve(self, request: web.Request) -> web.Response:
         return await self._solving(views.curve, self._member(request))
 
+    async def explain(self, request: web.Request) -> web.Response:
+        return await self._solving(views.explanation, self.engine, self._member(request))
+
     async def what_if(self, request: web.Request) -> web.Response:
-        monitor = self._member(request).monitor
-        for key in request.query.keys() - {"load", "set"}:
-            raise InputError(unknown("argument", key, ["load", "set"]))
+        member = self._member(request)
+        _check_arguments(request, "load", "set")
         try:
             load = float(request.query.get("load", 1))
         except ValueError:
             raise InputError(f"load must be a number, not {quoted(request.query['load'])}") from None
 
-        changes = request.query.getall("set", [])
-        return await self._solving(lambda: monitor.what_if(changes, load, WHAT_IF_EFFORT)[1])
+        return await self._solving(views.what_if, self.engine, member, request.query.getall("set", []), load)
 
     async def accept(self, request: web.Request) -> web.Response:
         self._authorize(request)
-        events = await asyncio.to_thread(
-            self._member(request).accept,
-            request.query.getall("parameter", []),
-            self.engine.store,
-            self.engine.config.history,
-        )
+        _check_arguments(request, "parameter", "force")
+        engine, member, subjects = self.engine, self._member(request), request.query.getall("parameter", [])
+        if member.report and member.report.condition == "overloaded" and request.query.get("force") != "true":
+            raise Refusal(409, OVERLOADED)
+        events = await asyncio.to_thread(member.accept, subjects, engine.store, engine.config.history)
         return _json({"accepted": [event.subject for event in events]})
 
     def _authorize(self, request: web.Request) -> None:

@@ -2,51 +2,74 @@
 
 import math
 import time
-from datetime import tzinfo
+from datetime import UTC, tzinfo
 from typing import Any
 
 import numpy as np
 
 from queuesight.common.arrays import Floats
+from queuesight.common.errors import RunError
 from queuesight.common.events import describe
 from queuesight.config.schema import NO_TOKEN
-from queuesight.diagnosis.condition import HURTING
+from queuesight.diagnosis.explain.explanation import Explanation
 from queuesight.estimation import tails
 from queuesight.model.network import INPUTS, PARALLEL, PARAMETERS, SENT, Network
+from queuesight.monitor.explaining import explain_present
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.member import EVENT, Member
 from queuesight.solver.solution import solve
-from queuesight.web.headline import headline, status_of
+from queuesight.web.headline import concern_of, headline, status_of
 
 CURVE_POINTS = 40
+WHAT_IF_EFFORT = 1e8  # operations in one pass over the model
+CONCERNS = (
+    "overloaded",
+    "slow",
+    "idle",
+    "stale",
+    "dearer",
+    "unreliable",
+    "tight",
+    "waiting",
+    "warming_up",
+    "cheaper",
+    "ok",
+)
 
 
 def overview(engine: Engine, zone: tzinfo) -> dict[str, Any]:
-    """Those whose users are hurt come first, then drift, and then least headroom."""
+    """Those whose users are hurt come first; and among the like, those with least headroom."""
     services = [_summary(engine, member, zone) for member in list(engine.members.values())]
     services.sort(key=_urgency)
+    return {"services": services, "concerns": CONCERNS, "ready": engine.ready} | _health(engine)
+
+
+def _health(engine: Engine) -> dict[str, Any]:
     sources = {
         name: {"up": since is not None, "error": None if since else engine.health.last_error.get(name)}
         for name, since in list(engine.health.up_since.items())
     }
-    return {"services": services, "sources": sources, "ready": engine.ready, "state_healthy": engine.store.healthy}
+    return {"sources": sources, "state_healthy": engine.store.healthy}
 
 
-def _urgency(summary: dict[str, Any]) -> tuple[bool, bool, float, str]:
+def _urgency(summary: dict[str, Any]) -> tuple[int, float, str]:
     room = math.inf if summary["headroom"] is None else summary["headroom"]
-    return summary["condition"] not in HURTING, not summary["drift"], room, summary["name"]
+    return CONCERNS.index(summary["concern"]), room, summary["name"]
 
 
 def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: float | None = None) -> dict[str, Any]:
     report, stale = member.report, engine.is_stale(member)
     fresh, error = None if stale else report, member.defect or (report.error if report else None)
+    sentences = headline(member.monitor.network, report, stale, time.time(), zone, baseline_headroom, error)
     return {
         "name": member.name,
         "status": status_of(report, stale, error),
+        "concern": concern_of(report, stale, error),
         "condition": fresh and fresh.condition,
         "suspects": fresh.suspects if fresh else [],
         "error": error,
-        "headline": headline(member.monitor.network, report, stale, time.time(), zone, baseline_headroom, error),
+        "headline": " ".join(sentences),
+        "sentences": sentences,
         "time": report and report.time,
         "drift": report.drift if report else [],
         "headroom": fresh and fresh.headroom,
@@ -64,18 +87,48 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
     network, values = monitor.model()
     before = monitor.baseline_headroom() if report and report.drift and report.trusted else None
     faults = engine.health.faults.get(member.service, {})
-    return _summary(engine, member, zone, before) | {
-        "labels": dict(zip(monitor.service.each, member.labels, strict=False)),
-        "window": monitor.window,
-        "warm_up": {"windows": monitor.state.windows, "needed": monitor.service.drift.warm_up},
-        "signal_errors": {address: message for address, (_, message) in faults.items()},
-        "findings": engine.health.findings.get(member.service, []),
-        "objectives": monitor.service.objectives,
-        "baseline_headroom": before,
-        "canaries": {name: canary._asdict() for name, canary in member.canaries.items()},
-        "accept_refusal": None if engine.config.api.has_token else NO_TOKEN,
-        "model": _structure(network, values),
-        "report": report,
+    return (
+        _summary(engine, member, zone, before)
+        | _health(engine)
+        | {
+            "labels": dict(zip(monitor.service.each, member.labels, strict=False)),
+            "window": monitor.window,
+            "silence": time.time() - member.seen if report else None,
+            "warm_up": {"windows": monitor.state.windows, "needed": monitor.service.drift.warm_up},
+            "signal_errors": {address: message for address, (_, message) in faults.items()},
+            "findings": engine.health.findings.get(member.service, []),
+            "objectives": monitor.service.objectives,
+            "baseline_headroom": before,
+            "explanation": _explain(engine, member),
+            "canaries": {name: canary._asdict() for name, canary in member.canaries.items()},
+            "accept_refusal": None if engine.config.api.has_token else NO_TOKEN,
+            "token_hint": engine.token_hint,
+            "model": _structure(network, values),
+            "report": report,
+        }
+    )
+
+
+def _explain(engine: Engine, member: Member) -> Explanation | None:
+    monitor, report = member.monitor, member.report
+    return explain_present(monitor.setup, monitor.state, report) if report and not engine.is_stale(member) else None
+
+
+def explanation(engine: Engine, member: Member) -> Explanation:
+    if found := _explain(engine, member):
+        return found
+    raise RunError(f"there is nothing to explain. {_summary(engine, member, UTC)['headline']}")
+
+
+def what_if(engine: Engine, member: Member, changes: list[str], load: float) -> dict[str, Any]:
+    """An answer, with the window that it starts from, and the objectives that it breaks."""
+    report, objectives = member.report, member.monitor.service.objectives
+    _, answer = member.monitor.what_if(changes, load, WHAT_IF_EFFORT)
+    return vars(answer) | {
+        "time": report and report.time,
+        "stale": engine.is_stale(member),
+        "warming_up": not report or report.warming_up,
+        "breached": [address for address, bound in objectives.items() if answer.predicted[address] > bound],
     }
 
 

@@ -65,22 +65,32 @@ class Question:
 
 
 def compare_windows(question: Question, before: Iterable[Window], after: Iterable[Window]) -> Comparison:
+    return compare_sides(question, sides_in_turn(question, before, after))
+
+
+def sides_in_turn(question: Question, before: Iterable[Window], after: Iterable[Window]) -> Sides:
     old, new = _tables(question, before, after)
-    return _compare(question, Sides(old, new, Table(), side_by_side=False))
+    return Sides(old, new, Table(), side_by_side=False)
 
 
 def compare_versions(
     question: Question, before: Sequence[Window], after: Sequence[Window], past: Table | None = None
 ) -> Comparison:
+    return compare_sides(question, sides_of_versions(question, before, after, past))
+
+
+def sides_of_versions(
+    question: Question, before: Iterable[Window], after: Iterable[Window], past: Table | None = None
+) -> Sides:
     """A version that has just begun runs cold. Where the two overlap, only that time is compared."""
     old, new = _tables(question, before, after)
     if len(new) and len(old) and new.times[0] > old.times[0]:
         new = new.take(new.times > new.times[0] + COLD - question.seconds)
     shared = np.isin(old.times, new.times)
     if shared.sum() < FEWEST:
-        return _compare(question, Sides(old, new, past or Table(), side_by_side=False))
+        return Sides(old, new, past or Table(), side_by_side=False)
     past = (past or Table()).join(old.take(~shared))
-    return _compare(question, Sides(old.take(shared), new.take(np.isin(new.times, old.times)), past, side_by_side=True))
+    return Sides(old.take(shared), new.take(np.isin(new.times, old.times)), past, side_by_side=True)
 
 
 def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
@@ -98,12 +108,8 @@ def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
     return tables
 
 
-def _compare(question: Question, sides: Sides) -> Comparison:
+def weigh_sides(question: Question, sides: Sides) -> Evidence:
     network, seconds = question.network, question.seconds
-    windows = {"before": len(sides.before), "after": len(sides.after)}
-    if (fewest := min(windows.values())) < FEWEST:
-        note = f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"
-        return Comparison("undecided", windows=windows, more_seconds=(FEWEST - fewest) * seconds, notes=[note])
     shared = frozenset(sides.before.columns) & frozenset(sides.after.columns)
     signals = tuple(a for a in network.addresses(*MEASUREMENTS) if a in shared)
     tracked = question.parameters_for(shared)
@@ -119,13 +125,23 @@ def _compare(question: Question, sides: Sides) -> Comparison:
         if np.abs(gap.after.jacobian * move).max() < NEAR:
             break
         point = point + move
-    found = judge(evidence, question.tolerance)
+    return evidence
+
+
+def compare_sides(question: Question, sides: Sides) -> Comparison:
+    network, seconds = question.network, question.seconds
+    windows = {"before": len(sides.before), "after": len(sides.after)}
+    if (fewest := min(windows.values())) < FEWEST:
+        note = f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"
+        return Comparison("undecided", windows=windows, more_seconds=(FEWEST - fewest) * seconds, notes=[note])
+    evidence = weigh_sides(question, sides)
+    gap, found = evidence.gap, judge(evidence, question.tolerance)
     notes, more = [*found.doubts, *_of_the_loads(gap, sides)], None
-    if one_sided := sorted(set(network.addresses(*MEASUREMENTS)) & ({*before.columns, *after.columns} - shared)):
+    if one_sided := sorted(set(network.addresses(*MEASUREMENTS)) & ({*sides.before.columns} ^ {*sides.after.columns})):
         notes.append(f"only one side has {', '.join(one_sided[:5])}, so that is left out")
     if found.verdict == "undecided" and (factor := factor_to_settle(gap, question.tolerance)):
         more = math.ceil((factor - 1) * fewest) * seconds
-    rooms = {"before": _headroom(question, gap, 0 * point), "after": _headroom(question, gap, found.deviation)}
+    rooms = {"before": _headroom(question, gap, 0 * gap.point), "after": _headroom(question, gap, found.deviation)}
     return Comparison(
         found.verdict, found.dearer, found.cheaper, found.ratios, _cost(evidence), rooms, windows, more, notes
     )

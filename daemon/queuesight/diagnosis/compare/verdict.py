@@ -44,6 +44,7 @@ class Judgement(NamedTuple):
     cheaper: list[str]
     ratios: dict[str, Ratio]
     deviation: Floats  # of what is dearer or cheaper
+    changes: dict[str, Floats]  # by subject, the deviation of all that is beyond the tolerance, lasting or not
     doubts: list[str]
 
 
@@ -98,6 +99,7 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
         for k, c in enumerate(hypotheses.cause)
         if causes.modelled[c]
     }
+    changes: dict[str, Floats] = {}
     for i, k in enumerate(verdict.adopted.tolist()):
         cause, size = causes.each[c := hypotheses.cause[k]], float(verdict.sizes[i])
         if max(1 + size, 1 / max(1 + size, 1e-9)) - 1 <= tolerance:
@@ -109,6 +111,7 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
         elif cause.kind == "delay" and not cause.tracked:
             subject = cause.name.removesuffix("delay") + "latency"
         ratios.setdefault(subject, ratio_of(evidence, subject, k))
+        changes.setdefault(subject, np.zeros(len(deviation)))[c] = size
         if cause.kind == "background":
             doubts.append(f"CPU outside requests differs ({cause.name}), as it does when a job runs on one side")
         elif size > 0 and not _lasts(evidence, k, size, tolerance):
@@ -128,7 +131,7 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
     )
     same = not doubts and bool((extents[matter] < 2 * tolerance).all())
     outcome: Outcome = "dearer" if dearer else "cheaper" if cheaper else "same" if same else "undecided"
-    return Judgement(outcome, dearer, cheaper, ratios, deviation, list(dict.fromkeys(doubts)))
+    return Judgement(outcome, dearer, cheaper, ratios, deviation, changes, list(dict.fromkeys(doubts)))
 
 
 def ratio_of(evidence: Evidence, subject: str, k: int) -> Ratio:

@@ -1,0 +1,1 @@
+"""Why is it slow? The change in latency, split among its causes, and what would mend it."""

@@ -1,0 +1,31 @@
+"""The contrast between a service's baseline under its usual traffic, and its present."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.diagnosis.explain.contrast import Contrast, Factor, measured_factors
+from queuesight.diagnosis.subjects import Finding, deviation_of
+from queuesight.diagnosis.traffic import Level, usual_of
+from queuesight.estimation.estimate import Estimate
+from queuesight.model.readings import FULL, utilization_of
+from queuesight.solver.solution import solve
+
+
+def contrast_of(
+    estimate: Estimate, findings: Sequence[Finding], levels: Mapping[str, Level], measured: Floats
+) -> Contrast:
+    network, nominal = estimate.network, estimate.nominal
+    usual = nominal.values.copy()
+    usual[network.places(levels)] = [usual_of(address, level) for address, level in levels.items()]
+    factors = measured_factors(network, usual, estimate.values)
+    for finding in findings:
+        added = nominal.added_by(deviation_of(nominal, finding.changes, fading=True))
+        factors.append(Factor(finding.subject, finding.before, finding.now, added))
+    # What the model has always missed of a latency is no part of the change.
+    missed = np.ones(len(measured))
+    missed[network.places(nominal.causes.signals)] = np.exp(nominal.discrepancy)
+    before, span = solve(network, usual).measurements * missed, network.spans["latency"]
+    full = utilization_of(network, estimate.values, measured) >= FULL
+    return Contrast(network, usual, factors, before[span], measured[span], full)

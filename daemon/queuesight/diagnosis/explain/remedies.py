@@ -1,0 +1,78 @@
+"""What would mend a change in latency, and by how much: undoing one factor, or more of what is busiest."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.common.arrays import Floats
+from queuesight.common.events import quantity_of
+from queuesight.diagnosis.explain.contrast import TRAFFIC, Contrast, Factor
+from queuesight.diagnosis.explain.shares import Shares
+from queuesight.model.network import Network
+from queuesight.model.readings import FULL
+from queuesight.model.schema import MAX_REPLICAS, MAX_THREADS
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import MAX_EFFORT, effort_of, solve
+
+BUSIEST = 2  # resources, of which more is tried
+COMFORTABLE = 0.6  # the utilisation that an enlargement aims at; it is by half at the least
+UNDOING = {
+    "delay": "ending the longer wait in {}",
+    "latency": "ending what slowed {}",
+    "background": "stopping the other work on {}",
+}
+
+
+@dataclass(frozen=True)
+class Remedy:
+    subject: str  # that it undoes or enlarges
+    action: str
+    seconds: float | None  # that it takes off the mean request; None if how long that now takes is unknown
+    latency: float  # of the mean request, afterwards
+
+
+def remedies_for(contrast: Contrast, shares: Shares) -> list[Remedy]:
+    """The best comes first. One that leaves a resource full is none."""
+    network, end = contrast.network, contrast.end
+    if shares.full is not None:  # what it refuses would come back
+        rates = network.spans["rate"]
+        end[rates] = np.maximum(end[rates], contrast.start[rates])
+    present = solve(network, end)
+    trials = [*_undoings(network, end, contrast.factors), *_enlargements(network, end, present)]
+    trials = [trial for trial in trials if effort_of(network, trial[2]) < MAX_EFFORT]
+    if not trials:
+        return []
+    solved = solve(network, np.array([values for _, _, values in trials]))
+    measured, modelled = float(shares.mean(shares.after)), float(shares.mean(present.latency))
+    is_full = shares.full is not None and (present.offered.max() >= FULL or measured > shares.mean(shares.before))
+    now, remedies = measured if is_full else modelled, []
+    for (subject, action, _), latency, offered in zip(trials, shares.mean(solved.latency), solved.offered, strict=True):
+        if offered.max() < FULL and not now - latency < 1e-3 * now:
+            gain = None if math.isnan(now) else float(now - latency)
+            remedies.append(Remedy(subject, action, gain, float(latency) if gain is None else measured - gain))
+    return sorted(remedies, key=lambda remedy: remedy.latency)
+
+
+def _undoings(network: Network, values: Floats, factors: list[Factor]) -> Iterator[tuple[str, str, Floats]]:
+    for subject, before, _, added in factors:
+        if subject != TRAFFIC:
+            name = network.slots[subject].name if subject in network.slots else subject.removesuffix(".cost")
+            quantity = quantity_of(subject)
+            action = UNDOING.get(quantity, "rolling back {}").format(name)
+            if quantity in ("replicas", "threads", "cores", "quota"):
+                action = f"taking {name} back to {before:g} {'cores' if quantity == 'quota' else quantity}"
+            yield subject, action, np.where(added > 0, np.maximum(values - added, 0.0), values - added)
+
+
+def _enlargements(network: Network, values: Floats, present: Solution) -> Iterator[tuple[str, str, Floats]]:
+    addresses = *network.addresses("replicas"), *network.addresses("threads")
+    for resource in np.argsort(-present.utilization, kind="stable")[:BUSIEST]:
+        name, quantity, _, place = network.slots[addresses[resource]]
+        wanted = values[place] * min(max(present.utilization[resource] / COMFORTABLE, 1.5), 4.0)
+        if wanted <= (MAX_REPLICAS if quantity == "replicas" else MAX_THREADS):
+            enlarged = values.copy()
+            enlarged[place] = math.ceil(wanted)
+            action = f"raising {name} from {values[place]:g} to {enlarged[place]:g} {quantity}"
+            yield addresses[resource], action, enlarged

@@ -1,66 +1,48 @@
-// Routing, refreshing, and the list of services.
+// Routing, refreshing, and the notice that stays in sight while something is wrong.
 
-import { api, badges, html, soft, times } from "./dom.js";
+import { html, show } from "./dom.js";
+import { listPage } from "./list.js";
 import { servicePage } from "./service.js";
 
-const REFRESH = 2000, MOST_ROWS = 200;
-const zone = Intl.DateTimeFormat().resolvedOptions().timeZone;
-const trouble = document.querySelector("#trouble");
-
-function listPage() {
-  const filter = html("input", { type: "search", placeholder: "Filter by name", "aria-label": "Filter by name" });
-  const heading = html("h1"), list = html("div", { class: "card services" }), more = html("p", { class: "soft" });
-  const element = html("div", { class: "stack" }, html("div", { class: "row apart" }, heading, filter), list, more);
-  let services = [], drawn;
-
-  function draw() {
-    const matching = services.filter(({ name }) => name.includes(filter.value)), shown = matching.slice(0, MOST_ROWS);
-    more.textContent = matching.length > MOST_ROWS ? `And ${matching.length - MOST_ROWS} more; use the filter.` : matching.length ? "" : "There is no service to show.";
-    if (drawn === (drawn = JSON.stringify(shown))) return;
-    const row = ({ name, status, condition, headline, headroom }) =>
-      html("a", { href: `#${encodeURIComponent(name)}` }, html("strong", {}, name), html("span", {}, badges({ status, condition })), html("span", { class: "headline" }, headline), html("span", {}, times(headroom), headroom !== null && soft(" room")));
-    list.replaceChildren(...shown.map(row));
-  }
-
-  async function refresh() {
-    const overview = await api("services", { tz: zone });
-    services = overview.services;
-    const count = (status) => services.filter((service) => service.status === status).length;
-    const hurt = services.filter(({ condition }) => ["slow", "overloaded"].includes(condition)).length;
-    const counts = [hurt && `${hurt} hurting`, `${count("drift") || "none"} drifting`, ...["unreliable", "stale"].map((status) => count(status) && `${count(status)} ${status}`)].filter(Boolean);
-    heading.textContent = overview.ready ? `${services.length} ${services.length === 1 ? "service" : "services"}, ${counts.join(", ")}` : "Starting";
-    draw();
-    const down = Object.entries(overview.sources).filter(([, source]) => source.error).map(([name, source]) => `Source ${name} is down: ${source.error}`);
-    return [...down, ...(overview.state_healthy ? [] : ["State can't be saved; a restart would lose what has been learned."])];
-  }
-  filter.addEventListener("input", draw);
-  return { element, refresh };
-}
-
+const REFRESH = 2000;
+const trouble = document.querySelector("#trouble"), list = listPage();
 let page, timer;
+
+function troublesOf({ sources, state_healthy: saved, silence, window }) {
+  const down = Object.entries(sources).filter(([, source]) => source.error);
+  const quiet = silence < 120 ? `${Math.round(silence)} seconds` : `${Math.round(silence / 60)} minutes`;
+  return [
+    ...down.map(([name, source]) => `Source ${name} is down, so what is shown may be out of date: ${source.error}`),
+    !down.length && silence > 1.5 * window + 2 && `No data has come for ${quiet}, so what is shown may be out of date.`,
+    !saved && "State can't be saved; a restart would lose what has been learned.",
+  ].filter(Boolean);
+}
 
 async function tick() {
   const mine = page;
-  let problems;
+  let troubles;
   try {
-    problems = (await mine.refresh()) ?? [];
+    troubles = troublesOf(await mine.refresh());
   } catch (error) {
-    problems = [error.answered ? error.message : "The daemon doesn't answer. What is shown may be out of date."];
+    troubles = [error.status ? error.message : "The daemon doesn't answer, so what is shown may be out of date."];
   }
   if (mine !== page) return;
-  trouble.replaceChildren(...problems.map((text) => html("p", {}, text)));
-  trouble.hidden = !problems.length;
+  if (trouble.textContent !== troubles.join("")) show(trouble, troubles.map((text) => html("p", {}, text)));
+  clearTimeout(timer);
   timer = setTimeout(tick, REFRESH);
 }
 
 function route() {
   const name = new URLSearchParams(`name=${location.hash.slice(1)}`).get("name");
-  page = name ? servicePage(name, zone) : listPage();
+  page?.leave?.(name);
+  page = name ? servicePage(name) : list;
   document.title = name ? `${name} · Queuesight` : "Queuesight";
-  document.querySelector("main").replaceChildren(page.element);
-  clearTimeout(timer);
+  show(document.querySelector("main"), page.element);
+  scrollTo(0, 0);
+  page.enter?.();
   tick();
 }
 
+history.scrollRestoration = "manual";
 addEventListener("hashchange", route);
 route();

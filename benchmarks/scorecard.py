@@ -79,6 +79,7 @@ CHECKS = {
     ),
     "systems": lambda command: last_line("systems.py", command, *folders("systems/*")),
     "canary": lambda command: last_line("cluster.py", command, data("clusters/canary-waits")),
+    "changes": lambda command: last_line("changes.py", command, *folders("changes/*")),
     "alarms": alarms,
     "capacity": lambda command: last_line("production.py", "capacity", command, *folders("production/*")),
     "percentiles": lambda command: last_line("production.py", "percentiles", command, *folders("production/*")),

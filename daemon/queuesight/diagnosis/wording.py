@@ -22,27 +22,27 @@ def resource_in_words(address: str) -> str:
 
 
 def change_in_words(network: Network, subject: str, ratio: float) -> str:
-    """A clause, such as "query on db costs 45% more CPU"."""
+    """A clause, such as "query requests on db cost 45% more CPU"."""
 
     def by(more: str, less: str, multiple: str) -> str:
-        if ratio >= 3:
+        if ratio >= 2:
             return f"far {more}" if ratio >= 100 else f"{ratio:.1f} times {multiple}"
         return f"{abs(ratio - 1):.0%} {more if ratio > 1 else less}"
 
-    quantity, cpu = quantity_of(subject), by("more CPU", "less CPU", "the CPU")
+    quantity, cpu = quantity_of(subject), by("more CPU", "less CPU", "as much CPU")
     if subject == "traffic":
         return f"traffic is {by('higher', 'lower', 'as high')}"
     if quantity == "cost":
         return f"requests on {subject.removesuffix('.cost')} cost {cpu}"
     name, tier = network.slots[subject].name, network.processors[network.processor_of(subject)]
-    entry = name if name == tier else f"{name} on {tier}"
+    requests = f"{name} requests" + f" on {tier}" * (name != tier)
     if quantity == "calls":
-        verb, noun = ("sends", "messages") if subject.startswith(f"{name}.sends.") else ("makes", "calls")
-        return f"{entry} {verb} {by('more', 'fewer', 'as many')} {noun} to {network.callee_of(subject)}"
+        verb, noun = ("send", "messages") if subject.startswith(f"{name}.sends.") else ("make", "calls")
+        return f"{requests} {verb} {by('more', 'fewer', 'as many')} {noun} to {network.callee_of(subject)}"
     clauses = {
-        "demand": f"{entry} costs {cpu}",
-        "delay": f"{entry} waits {by('longer', 'less', 'as long')}",
-        "latency": f"{entry} takes {by('longer', 'less time', 'as long')}",
+        "demand": f"{requests} cost {cpu}",
+        "delay": f"{requests} wait {by('longer', 'less', 'as long')}",
+        "latency": f"{requests} take {by('longer', 'less time', 'as long')}",
         "background": f"{name} uses {cpu} outside requests",
         "quota": f"the CPU limit of {name} is {by('higher', 'lower', 'as high')}",
     }

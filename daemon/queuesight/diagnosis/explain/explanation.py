@@ -107,8 +107,8 @@ def _doubts(contrast: Contrast, shares: Shares, full: str | None) -> Iterable[st
     network = contrast.network
     if full:
         yield (
-            f"{resource_in_words(full)} is full on the way from one side to the other, so the time in its queue is "
-            "shared out by what each cause adds to its load; traffic that it refused isn't seen"
+            f"where {resource_in_words(full)} is full, the time in its queue is shared out by what each cause adds to "
+            "its load; traffic that it refuses isn't seen"
         )
     for subject in (factor.subject for factor in contrast.factors if factor.subject != TRAFFIC):
         if blurred := BLURRED.get(quantity_of(subject)):

@@ -10,13 +10,14 @@ from queuesight.common.arrays import Floats
 from queuesight.common.events import quantity_of
 from queuesight.diagnosis.explain.contrast import TRAFFIC, Contrast, Factor
 from queuesight.diagnosis.explain.shares import Shares
-from queuesight.model.network import Network
+from queuesight.diagnosis.wording import listed
+from queuesight.model.network import RANGES, Network
 from queuesight.model.readings import FULL
-from queuesight.model.schema import MAX_REPLICAS, MAX_THREADS
 from queuesight.solver.means import Solution
-from queuesight.solver.solution import MAX_EFFORT, effort_of, solve
+from queuesight.solver.solution import MAX_EFFORT, effort_of, full_resource, solve
 
 BUSIEST = 2  # resources, of which more is tried
+MOST_STEPS = 4  # in one enlargement
 COMFORTABLE = 0.6  # the utilisation that an enlargement aims at; it is by half at the least
 UNDOING = {
     "delay": "ending the longer wait in {}",
@@ -60,19 +61,28 @@ def _undoings(network: Network, values: Floats, factors: list[Factor]) -> Iterat
         if subject != TRAFFIC:
             name = network.slots[subject].name if subject in network.slots else subject.removesuffix(".cost")
             quantity = quantity_of(subject)
-            action = UNDOING.get(quantity, "rolling back {}").format(name)
+            action = UNDOING.get(quantity, "rolling back the change in {}").format(name)
             if quantity in ("replicas", "threads", "cores", "quota"):
                 action = f"taking {name} back to {before:g} {'cores' if quantity == 'quota' else quantity}"
             yield subject, action, np.where(added > 0, np.maximum(values - added, 0.0), values - added)
 
 
 def _enlargements(network: Network, values: Floats, present: Solution) -> Iterator[tuple[str, str, Floats]]:
+    """Of each of the busiest resources. If something is still full after that, it is enlarged too."""
     addresses = *network.addresses("replicas"), *network.addresses("threads")
-    for resource in np.argsort(-present.utilization, kind="stable")[:BUSIEST]:
-        name, quantity, _, place = network.slots[addresses[resource]]
-        wanted = values[place] * min(max(present.utilization[resource] / COMFORTABLE, 1.5), 4.0)
-        if wanted <= (MAX_REPLICAS if quantity == "replicas" else MAX_THREADS):
-            enlarged = values.copy()
-            enlarged[place] = math.ceil(wanted)
-            action = f"raising {name} from {values[place]:g} to {enlarged[place]:g} {quantity}"
-            yield addresses[resource], action, enlarged
+    tried: list[list[str]] = []
+    for resource in np.argsort(-present.utilization, kind="stable")[:BUSIEST].tolist():
+        enlarged, solution = values.copy(), present
+        for _ in range(MOST_STEPS):
+            _, quantity, _, place = network.slots[addresses[resource]]
+            wanted = enlarged[place] * min(max(solution.utilization[resource] / COMFORTABLE, 1.5), 4.0)
+            enlarged[place] = min(math.ceil(wanted), RANGES[quantity][1])
+            if effort_of(network, enlarged) > MAX_EFFORT or (solution := solve(network, enlarged)).offered.max() < FULL:
+                break
+            resource = full_resource(network, solution.offered >= FULL)
+        raised = [address for address in addresses if (enlarged != values)[network.slots[address].place]]
+        if raised and not any(set(earlier) <= set(raised) for earlier in tried):
+            tried.append(raised)
+            slots = (network.slots[address] for address in raised)
+            steps = [f"{name} from {values[i]:g} to {enlarged[i]:g} {quantity}" for name, quantity, _, i in slots]
+            yield raised[0], f"raising {listed(steps)}", enlarged

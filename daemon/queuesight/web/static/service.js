@@ -5,7 +5,7 @@ import { detailsOf } from "./details.js";
 import { callGraph, tiers } from "./diagram.js";
 import { api, badge, html, problem, scroller, show, soft } from "./dom.js";
 import { byRoute, shares } from "./shares.js";
-import { curves, timeline } from "./timeline.js";
+import { curves, lately, timeline } from "./timeline.js";
 import { whatIf } from "./whatif.js";
 import { capital, clock, day, duration, local, plain, zone } from "./words.js";
 
@@ -23,7 +23,8 @@ function canary([processor, { version, baseline, comparison: { verdict, cost } }
 
 function advice(service) {
   const { condition, concern, explanation } = service, hurting = ["slow", "overloaded"].includes(condition);
-  const remedies = hurting || ["dearer", "tight"].includes(concern) ? (explanation?.remedies ?? []) : [];
+  const isCalledFor = ({ subject }) => hurting || concern === "tight" || (concern === "dearer" && subject in explanation.causes);
+  const remedies = explanation?.remedies.filter(isCalledFor) ?? [];
   const remedy = ({ action, seconds, latency }) =>
     html("li", {}, html("strong", {}, capital(action)), `${seconds === null ? "" : ` saves ${duration(seconds)}, and`} takes the mean request to about ${duration(latency)}.`);
   if (remedies.length) return [hurting ? "What to do" : "What would help", html("ol", {}, remedies.slice(0, MOST_REMEDIES).map(remedy))];
@@ -53,9 +54,9 @@ function lead(service) {
 // An event's own figures are those of its moment. They are in the folded details, so that only the present ones show here.
 function eventInWords({ kind, subject, before, after, message }) {
   const words = {
-    drift: () => `Alert, ${plain(subject)} ${after > before ? "rose" : "fell"}.`,
-    drift_cleared: () => `Alert over, ${plain(subject)}.`,
-    drift_accepted: () => `Accepted as normal, ${plain(subject)}.`,
+    drift: () => `Alert began · ${plain(subject)} ${after > before ? "rose" : "fell"}`,
+    drift_cleared: () => `Alert ended · ${plain(subject)}`,
+    drift_accepted: () => `Accepted as normal · ${plain(subject)}`,
   };
   return words[kind]?.() ?? (["release", "baseline", "unreliable", "trusted"].includes(kind) && capital(local(message)));
 }
@@ -73,13 +74,13 @@ export function servicePage(name) {
   const routes = scroller("The change in each route"), graph = scroller("The call graph");
   const card = (id, ...content) => html("section", { id, class: "card" }, content);
   const pair = (...cards) => html("div", { class: "pair" }, cards);
-  const top = html("div"), accept = acceptForm(path, refresh), head = card("lead", top, accept.element);
+  const whole = html("input", { type: "checkbox" }), top = html("div"), accept = acceptForm(path, refresh), head = card("lead", top, accept.element);
   const why = card("shares", title("Why latency changed", "against its baseline under the usual traffic"), pair(slots.shares, routes), slots.notes);
   const rest = html(
     "div",
     { class: "stack", hidden: "" },
     why,
-    card("timeline", title("Latency, traffic and cost", `times are in ${zone}`), slots.timeline),
+    card("timeline", html("div", { class: "row apart" }, title("Latency, traffic and cost", `times are in ${zone}`), html("label", {}, whole, "All history")), slots.timeline),
     card("model", title("Where requests go"), pair(graph, slots.tiers)),
     pair(card("curves", title("How much room is left", "latency at a multiple of this traffic"), slots.curves), card("what-if", title("What if"), slots.form)),
     card("events", title("Recent events"), slots.events),
@@ -93,7 +94,7 @@ export function servicePage(name) {
     head.className = `card ${service.concern}`;
     show(top, lead(service));
     accept.update(service);
-    const version = JSON.stringify([service.time, service.drift, service.concern]);
+    const version = JSON.stringify([service.time, service.drift, service.concern, whole.checked]);
     if (!service.report || version === drawn) return service;
     why.hidden = !hasNews(service);
     show(slots.shares, hasNews(service) && shares(service.explanation));
@@ -102,7 +103,7 @@ export function servicePage(name) {
     show(graph, callGraph(service));
     show(slots.tiers, tiers(service));
     const [{ history }, curve, log] = await Promise.all(["history", "curve", "events"].map((part) => api(`${path}/${part}`)));
-    show(slots.timeline, timeline(service, history, log.events));
+    show(slots.timeline, timeline(service, whole.checked ? history : lately(service, history), log.events));
     show(slots.curves, curves(service, curve));
     show(slots.events, events(log.events));
     show(slots.details, detailsOf(service, history, log.events));
@@ -111,5 +112,6 @@ export function servicePage(name) {
     drawn = version;
     return service;
   }
+  whole.addEventListener("change", () => refresh().catch(() => {})); // the next tick reports any trouble
   return { element, refresh };
 }

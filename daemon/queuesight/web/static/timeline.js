@@ -4,7 +4,7 @@ import { chart, rangeOf } from "./chart.js";
 import { html, soft } from "./dom.js";
 import { clock, day, duration, parts, plain, times } from "./words.js";
 
-const COLOURS = 5, MOST_OTHERS = 30;
+const COLOURS = 5, MOST_OTHERS = 30, FEWEST_POINTS = 90;
 
 // A route keeps its colour in every chart.
 const routesOf = ({ model }) => Object.keys(model.entries).filter((entry) => ["rate", "users"].some((load) => `${entry}.${load}` in model.values));
@@ -13,6 +13,13 @@ const colourOf = (routes, entry) => (routes.slice(0, COLOURS).includes(entry) ? 
 export function axisOf(history) {
   const span = [history[0]?.time ?? 0, history.at(-1)?.time ?? 0];
   return { span, xLabel: span[1] - span[0] > 86400 ? day : clock };
+}
+
+// Enough to show how things were before whatever is going on now.
+export function lately({ report }, history) {
+  const onsets = [...report.suspects.map(({ since }) => since), ...Object.values(report.drift_since)];
+  const age = report.time - Math.min(report.condition === "healthy" ? report.time : report.condition_since, ...onsets);
+  return history.filter(({ time }, i) => i >= history.length - FEWEST_POINTS || time >= report.time - 2 * age);
 }
 
 function measured(service, history, quantities) {
@@ -84,6 +91,6 @@ export function curves(service, { load, latency, percentiles }) {
   const label = `Latency against traffic; the limit is at ${times(headroom)} the present`;
   return [
     chart({ label, height: 190, span: [0, load.at(-1)], top, xLabel: (factor) => `${factor.toFixed(1)}×`, yLabel: duration, series, marks, limits }),
-    highest !== null && headroom > highest && html("p", { class: "soft" }, `The most traffic seen is ${times(highest)} the present, so beyond that this is the model's word.`),
+    highest !== null && headroom > highest && html("p", { class: "soft" }, `The model has learned from up to ${times(highest)} this traffic; beyond that, it extrapolates.`),
   ];
 }

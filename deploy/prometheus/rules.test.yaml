@@ -1,6 +1,25 @@
 # promtool test rules deploy/prometheus/rules.test.yaml
 rule_files: [../../daemon/queuesight/shipped/rules.yaml]
 tests:
+  - name: hurt users alert once, with the cause, while the condition goes from slow to overloaded
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_condition{service="shop",condition="slow"}', values: '1 1 stale'}
+      - {series: 'queuesight_condition{service="shop",condition="overloaded"}', values: '_ _ 1 1 1'}
+      - {series: 'queuesight_condition{service="calm",condition="healthy"}', values: '1x4'}
+      - {series: 'queuesight_suspect_rank{service="shop",parameter="browse.rate"}', values: '2x4'}
+      - {series: 'queuesight_suspect_rank{service="shop",parameter="query.demand"}', values: '1x4'}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: QueuesightUsersHurt, exp_alerts: []}
+      - eval_time: 3m
+        alertname: QueuesightUsersHurt
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop}
+            exp_annotations:
+              summary: shop is overloaded, most likely because of query.demand
+              description: '`queuesight explain` and the status page say what each cause adds, and what would mend it.'
+              runbook: queuesight export runbook
+
   - name: a rise alerts once the daemon calls it drift, and a fall never
     interval: 1m
     input_series:
@@ -16,6 +35,7 @@ tests:
           - exp_labels: {severity: warning, service: shop, parameter: query.demand}
             exp_annotations:
               summary: query.demand of shop is 1.31 times its baseline
+              description: '`queuesight explain` and the status page say whether users are hurt, and what rolling back would save.'
               runbook: queuesight export runbook
 
   - name: only a lasting gap is a mismatch

@@ -82,7 +82,7 @@ def test_a_wheel_exports_rules_that_pass_promtool_and_a_schema_that_knows_every_
         return run(installed / "env/bin/queuesight", "export", what, cwd=installed)
 
     (installed / "rules.yaml").write_text(export("rules"))
-    assert "10 rules found" in run(program("promtool"), "check", "rules", installed / "rules.yaml")
+    assert "11 rules found" in run(program("promtool"), "check", "rules", installed / "rules.yaml")
     assert not re.search(
         r"docs/|deploy/|\.md\b", export("rules") + export("runbook") + export("example") + export("dashboard")
     )

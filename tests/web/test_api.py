@@ -29,8 +29,9 @@ def test_the_reading_routes(drifting):
     listed = [(service["name"], service["status"]) for service in daemon.api("services")["services"]]
     assert listed == [("shop", "drift"), ("tight", "ok"), ("roomy", "ok"), ("silent", "waiting")]
     assert daemon.api("services/shop?tz=Asia/Tokyo")["headline"] == (
-        "Slow since 09:12: api.latency is 38.5 ms, and is seldom above 13.2 ms. "
-        "api on cpu costs 100% more CPU than its baseline since 09:12; headroom fell from 4.2× to 2.1×."
+        "Slow since 09:12, most likely because api requests on cpu cost 2.0 times as much CPU. "
+        "Now the latency of api is 38.5 ms, and is seldom above 13.2 ms. "
+        "There is room for 2.1× this traffic, down from 4.2×; the CPU of cpu gives first."
     )
     curve = daemon.api("services/shop/curve")
     assert curve["latency"]["api"][10] == approx(0.02 / (1 - 0.48 * curve["load"][10]), rel=0.01)
@@ -41,6 +42,7 @@ def test_the_reading_routes(drifting):
     for path, status, message in [
         ("nobody", 404, "no service"),
         ("shop/what-if?set=cpu.coers=2", 400, "did you mean 'cpu.cores'?"),
+        ("silent/explain", 503, "there is nothing to explain. No window has arrived yet"),
         ("shop/what-if?load=x", 400, "must be a number"),
         ("shop/what-if?set=app.threads=10000&set=cpu.cores=1000&set=cpu.replicas=1000", 400, "limit"),
     ]:
@@ -55,6 +57,7 @@ def test_accepting_needs_the_token_and_the_same_site(drifting):
     assert http(url, "GET", token)[0] == 405
     assert http(url, "POST")[0] == http(url, "POST", {"Authorization": "Bearer hunter3"})[0] == 401
     assert http(url, "POST", token | {"Origin": "https://elsewhere.example"})[0] == 403
+    assert http(f"{url}?paramter=x", "POST", token)[0] == 400
     assert daemon.gauge("drift", service="shop") == 1
     assert http(url, "POST", token) == (200, '{"accepted":["api.demand"]}')
     daemon.stop()
@@ -63,6 +66,13 @@ def test_accepting_needs_the_token_and_the_same_site(drifting):
         approx(1, rel=1e-3),
     )
     assert "hunter2" not in daemon.log
+
+
+def test_what_cannot_be_saved_is_not_accepted(drifting, tmp_path):
+    (tmp_path / "a file").touch()
+    daemon = drifting(api={"token": "hunter2"}, state=str(tmp_path / "a file/state"))
+    status, body = http(f"{daemon.url}/api/v1/services/shop/accept", "POST", {"Authorization": "Bearer hunter2"})
+    assert (status, "nothing was accepted" in body, daemon.gauge("drift", service="shop")) == (503, True, 1)
 
 
 def test_odd_names_stay_text_in_the_gauges_and_the_api(broker, mqtt_daemon):

@@ -25,7 +25,7 @@ def change_in_words(network: Network, subject: str, ratio: float) -> str:
     """A clause, such as "query requests on db cost 45% more CPU"."""
 
     def by(more: str, less: str, multiple: str) -> str:
-        if ratio >= 2:
+        if ratio >= 1.995:
             return f"far {more}" if ratio >= 100 else f"{ratio:.1f} times {multiple}"
         return f"{abs(ratio - 1):.0%} {more if ratio > 1 else less}"
 

@@ -221,7 +221,7 @@ def _latencies(
     longer = max(pool_full * excess / requests, -wait)
     slower = cpu_full * (1 - pool_full) * excess / on_cpu
 
-    out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full * (1 - pool_full)
+    out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full
     for e in range(first, last):
         holding[e] += max(slower * work.cpu[e], work.demand[e] - work.cpu[e])
         out.latency[e] = wait + longer + holding[e]

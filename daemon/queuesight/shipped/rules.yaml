@@ -2,12 +2,27 @@
 groups:
   - name: queuesight
     rules:
+      # The condition, the likeliest cause, and what to do: the status page says the same, in the same order.
+      - alert: QueuesightUsersHurt
+        expr: max without (condition) (queuesight_condition{condition=~"slow|overloaded"}) == 1
+        for: 3m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            {{ $labels.service }} is
+            {{ with printf "queuesight_condition{service=%q}" $labels.service | query }}{{ first . | label "condition" }}{{ end }}
+            {{- with printf "queuesight_suspect_rank{service=%q} == 1" $labels.service | query }},
+            most likely because of {{ first . | label "parameter" }}{{ end }}
+          description: '`queuesight explain` and the status page say what each cause adds, and what would mend it.'
+          runbook: queuesight export runbook
+
       # The daemon has already waited for the change to last, so this rule doesn't. A fall is no alert.
       - alert: QueuesightDrift
         expr: queuesight_drift_ratio > 1 and queuesight_drift == 1
         labels: {severity: warning}
         annotations:
           summary: '{{ $labels.parameter }} of {{ $labels.service }} is {{ $value | printf "%.2f" }} times its baseline'
+          description: '`queuesight explain` and the status page say whether users are hurt, and what rolling back would save.'
           runbook: queuesight export runbook
 
       - alert: QueuesightUnreliable

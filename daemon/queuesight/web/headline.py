@@ -4,7 +4,7 @@ from datetime import datetime, tzinfo
 
 from queuesight.diagnosis.condition import HURTING
 from queuesight.diagnosis.explain.contrast import TRAFFIC
-from queuesight.diagnosis.wording import change_in_words, resource_in_words, times
+from queuesight.diagnosis.wording import change_in_words, listed, resource_in_words, times
 from queuesight.model.network import Network
 from queuesight.monitor.report import Report
 
@@ -75,6 +75,8 @@ def _state(network: Network, report: Report, zone: tzinfo) -> list[str]:
     if report.condition == "healthy":
         if cause:
             return [f"Users aren't hurt, but {cause} since {_clock(since, report.time, zone)}", others]
+        if report.drift:
+            return [f"Users aren't hurt, and the change in {listed(report.drift)} is dying down"]
         if report.warming_up:
             return ["Users aren't hurt", "Queuesight is still learning what requests usually cost"]
         return [
@@ -89,15 +91,13 @@ def _state(network: Network, report: Report, zone: tzinfo) -> list[str]:
 
 def _cause(network: Network, report: Report) -> tuple[str, float]:
     """The likeliest, in words, and since when. Where users aren't hurt, an alert comes before a suspect."""
-    changes = {suspect.subject: (suspect.ratio, suspect.since) for suspect in report.suspects}
-    changes |= {s: (report.drift_ratios[s], report.drift_since[s]) for s in report.drift if s not in changes}
-    if not changes:
+    if not report.suspects:
         return "", 0.0
-    subject = next((s for s in changes if s in report.drift and report.condition not in HURTING), next(iter(changes)))
-    ratio, since = changes[subject]
-    if subject.endswith((".rate", ".users")):
-        subject, ratio = TRAFFIC, report.traffic
-    return change_in_words(network, subject, ratio), since
+    alerting = [s for s in report.suspects if s.subject in report.drift and report.condition not in HURTING]
+    first = (alerting or report.suspects)[0]
+    if first.subject.endswith((".rate", ".users")):
+        return change_in_words(network, TRAFFIC, report.traffic), first.since
+    return change_in_words(network, first.subject, first.ratio), first.since
 
 
 def _room(report: Report, baseline: float | None) -> str:

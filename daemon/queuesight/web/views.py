@@ -10,6 +10,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.common.errors import RunError
 from queuesight.common.events import describe
+from queuesight.common.logs import log
 from queuesight.config.schema import NO_TOKEN
 from queuesight.diagnosis.explain.explanation import Explanation
 from queuesight.estimation import tails
@@ -30,10 +31,10 @@ CONCERNS = (
     "dearer",
     "unreliable",
     "tight",
-    "waiting",
     "warming_up",
     "cheaper",
     "ok",
+    "waiting",
 )
 
 
@@ -99,7 +100,7 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
             "findings": engine.health.findings.get(member.service, []),
             "objectives": monitor.service.objectives,
             "baseline_headroom": before,
-            "explanation": _explain(engine, member),
+            "explanation": _try_to_explain(engine, member),
             "canaries": {name: canary._asdict() for name, canary in member.canaries.items()},
             "accept_refusal": None if engine.config.api.has_token else NO_TOKEN,
             "token_hint": engine.token_hint,
@@ -112,6 +113,16 @@ def service(engine: Engine, member: Member, zone: tzinfo) -> dict[str, Any]:
 def _explain(engine: Engine, member: Member) -> Explanation | None:
     monitor, report = member.monitor, member.report
     return explain_present(monitor.setup, monitor.state, report) if report and not engine.is_stale(member) else None
+
+
+def _try_to_explain(engine: Engine, member: Member) -> Explanation | None:
+    """A defect here must not cost the page its condition and its cause."""
+    try:
+        return _explain(engine, member)
+    except Exception:
+        if engine.health.worth_saying(f"{member.name} can't be explained"):
+            log.exception("explanation_failed", service=member.name)
+        return None
 
 
 def explanation(engine: Engine, member: Member) -> Explanation:

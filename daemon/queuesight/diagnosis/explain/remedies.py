@@ -70,8 +70,10 @@ def _undoings(network: Network, values: Floats, factors: list[Factor]) -> Iterat
 def _enlargements(network: Network, values: Floats, present: Solution) -> Iterator[tuple[str, str, Floats]]:
     """Of each of the busiest resources. If something is still full after that, it is enlarged too."""
     addresses = *network.addresses("replicas"), *network.addresses("threads")
-    tried: list[list[str]] = []
-    for resource in np.argsort(-present.utilization, kind="stable")[:BUSIEST].tolist():
+    busiest = np.argsort(-present.utilization, kind="stable")[:BUSIEST]
+    if (is_full := present.offered >= FULL).any():  # the others may only be waiting for this one
+        busiest = np.array([full_resource(network, is_full)])
+    for resource in busiest[present.utilization[busiest] > 0].tolist():
         enlarged, solution = values.copy(), present
         for _ in range(MOST_STEPS):
             _, quantity, _, place = network.slots[addresses[resource]]
@@ -80,9 +82,7 @@ def _enlargements(network: Network, values: Floats, present: Solution) -> Iterat
             if effort_of(network, enlarged) > MAX_EFFORT or (solution := solve(network, enlarged)).offered.max() < FULL:
                 break
             resource = full_resource(network, solution.offered >= FULL)
-        raised = [address for address in addresses if (enlarged != values)[network.slots[address].place]]
-        if raised and not any(set(earlier) <= set(raised) for earlier in tried):
-            tried.append(raised)
+        if raised := [address for address in addresses if (enlarged != values)[network.slots[address].place]]:
             slots = (network.slots[address] for address in raised)
             steps = [f"{name} from {values[i]:g} to {enlarged[i]:g} {quantity}" for name, quantity, _, i in slots]
             yield raised[0], f"raising {listed(steps)}", enlarged

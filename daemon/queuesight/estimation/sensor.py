@@ -18,6 +18,7 @@ USELESS = 9.0  # a signal with a larger relative variance than this is left out
 JITTER = {"busy": 0.03, "utilization": 0.03, "busy_threads": 0.03, "latency": 0.01, "throughput": 0.005}
 FULL_NOISE = 0.05  # time in a full queue has this much more noise,
 FULL_BIAS = 0.2  # and may be this far off for a while
+PINNED = 0.08  # the noise of CPU in a full tier. It no longer follows throughput, which mustn't speak for a job
 AMPLIFIED = 1.5  # queueing that is more than this times the usual is as little known as a full queue
 FAR = 1.5  # noise is in proportion to the prediction, unless the measurement is this many times as large
 
@@ -57,8 +58,9 @@ class Sensor(NamedTuple):
         variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), self.seconds)[places]
         sources = jacobian.by_column(_sampling(causes, values, nominal.units, predicted, self.seconds))
         sources = sources.beside(diagonal(np.sqrt(np.minimum(variance, USELESS))))
-        if doubt.any():
-            sources = sources.beside(diagonal(FULL_NOISE * doubt))
+        if doubt.any() or self.full.any():
+            pinned = self.full[causes.processors[count:]] & (places < network.spans["utilization"].stop)
+            sources = sources.beside(diagonal(FULL_NOISE * doubt + PINNED * pinned))
         if len(self.unknown):
             rates = picking(self.unknown, values[self.unknown], len(values))
             sources = sources.beside(linearize(network, values[None], self.given, rates, places)[1])

@@ -19,7 +19,7 @@ def demo(
     from functools import partial
 
     from queuesight.common import logs
-    from queuesight.common.events import describe
+    from queuesight.common.events import describe, quantity_of
     from queuesight.demo.story import SERVICE, demo_config, play
     from queuesight.monitor.report import Report
     from queuesight.runtime import daemon
@@ -35,7 +35,7 @@ def demo(
 
     def on_report(report: Report) -> None:
         nonlocal said
-        if (news := (report.condition, bool(report.suspects))) != said:
+        if (news := [quantity_of(suspect.subject) for suspect in report.suspects[:1]]) != said:
             said, zone = news, datetime.now().astimezone().tzinfo or UTC
             sentences = headline(config.services[SERVICE].network, report, False, report.time, zone)
             tell(report.time, f"  queuesight: {' '.join(sentences)}")

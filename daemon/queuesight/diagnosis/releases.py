@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
-from queuesight.common.events import Event, moment
+from queuesight.common.events import Event
 
 GONE = 3  # windows without a version; fewer may be a missed scrape
 EARLY = 5  # windows by which the onset of a drift may be put before its cause
@@ -61,10 +61,12 @@ def _follow(
     return Rollout(serving, {v: since for v, since in missing.items() if v not in gone}, latest), events
 
 
-def preceding(rollouts: Mapping[str, Rollout], processor: str, onset: float, seconds: float) -> str | None:
-    """In words, the release that a change on `processor` follows: its own, or else another tier's."""
+def preceding(
+    rollouts: Mapping[str, Rollout], processor: str, onset: float, seconds: float
+) -> tuple[str, float] | None:
+    """The release that a change on `processor` follows, in words, and its time. Its own comes before another tier's."""
     for name in sorted(rollouts, key=lambda name: name != processor):
         release = rollouts[name].latest
         if release and release.time - EARLY * seconds <= onset <= (release.completed or onset) + AFTERMATH:
-            return f"it follows the release of version {release.version} of {name}, at {moment(release.time)}"
+            return f"version {release.version} of {name}", release.time
     return None

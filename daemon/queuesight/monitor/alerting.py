@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from queuesight.capacity.headroom import headroom
 from queuesight.capacity.limits import Limits
-from queuesight.common.events import Event, describe, quantity_of
+from queuesight.common.events import Event, describe, moment, quantity_of
 from queuesight.diagnosis import releases
 from queuesight.diagnosis.policy import Case, apply_policy
 from queuesight.diagnosis.releases import Rollout
@@ -54,5 +54,5 @@ def _consequences(sensor: Sensor, finding: Finding, rollouts: Mapping[str, Rollo
             detail += f"; it takes headroom from {before:.3g}× to {after:.3g}×"
     tier = network.processors[causes.each[finding.changes[0].cause].processor]
     if release := releases.preceding(rollouts, tier, finding.since, causes.seconds):
-        detail += f"; {release}"
+        detail += f"; it follows the release of {release[0]}, at {moment(release[1])}"
     return detail.removeprefix("; ")

@@ -23,11 +23,12 @@ def explain_present(setup: Setup, state: State, report: Report) -> Explanation |
     findings = findings_of(estimate.nominal, estimate.changes, flow, alerts_among(state.cases))
     findings = beyond(findings, setup.service.drift.tolerance)
     signals = {a: value for a, value in observed.last.accepted.items() if a in report.measured or a in observed.bases}
-    notes = [f"these figures are in doubt, since {state.trust.reason}"] if state.trust.reason else []
+    contrast = contrast_of(estimate, findings, observed.levels, read(network, signals, inputs).measured)
+    followed = {}
     for finding in findings:
         tier = network.processors[estimate.nominal.causes.each[finding.changes[0].cause].processor]
         if release := releases.preceding(observed.rollouts, tier, finding.since, setup.seconds):
-            notes.append(f"{finding.subject} has changed, and {release}")
-    return explanation_of(
-        contrast_of(estimate, findings, observed.levels, read(network, signals, inputs).measured), notes
-    )
+            followed[finding.subject] = release[0]
+    factors = [factor._replace(release=followed.get(factor.subject)) for factor in contrast.factors]
+    notes = [f"these figures are in doubt, since {state.trust.reason}"] if state.trust.reason else []
+    return explanation_of(contrast._replace(factors=factors), notes)

@@ -107,6 +107,8 @@ def _room(report: Report, baseline: float | None) -> str:
         return ""
     if report.headroom == 0:
         return "An objective can't be met at any load"
+    if report.headroom < 1 and report.condition == "healthy":
+        return f"It is at its limit, held back by {resource_in_words(report.bottleneck)}"
     if report.headroom < 1:
         return f"Only {report.headroom:.0%} of this traffic fits, held back by {resource_in_words(report.bottleneck)}"
     room = f"There is room for {times(report.headroom)} this traffic"

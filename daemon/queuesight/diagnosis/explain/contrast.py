@@ -15,6 +15,7 @@ class Factor(NamedTuple):
     before: float
     after: float
     added: Floats  # to the model's values
+    release: str | None = None  # that it follows, in words
 
 
 class Contrast(NamedTuple):

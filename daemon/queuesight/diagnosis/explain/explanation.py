@@ -63,7 +63,7 @@ def explanation_of(contrast: Contrast, notes: Iterable[str] = ()) -> Explanation
         return Split(float(before), float(after), named, unexplained)
 
     causes = {}
-    for subject, before, after, _ in factors:
+    for subject, before, after, *_ in factors:
         ratio = after / max(before, 1e-9)
         causes[subject] = Cause(before, after, ratio, change_in_words(network, subject, ratio))
     latencies = {
@@ -84,14 +84,15 @@ def _time(seconds: float) -> str:
 def _summary(mean: Split | None, causes: dict[str, Cause]) -> str:
     if mean is None:
         return f"How long requests take isn't measured, but {listed([cause.words for cause in causes.values()])}."
-    sentences = [f"The mean request went from {_time(mean.before)} to {_time(mean.after)}."]
     least = SLIGHT * max(min(mean.before, mean.after), abs(mean.after - mean.before))
-    for subject, part in mean.parts.items():
-        if abs(part) > least:
-            sentences.append(f"It {'lost' if part > 0 else 'gained'} {_time(part)} because {causes[subject].words}.")
-    if abs(mean.unexplained) > least:
-        sentences.append(f"A {'loss' if mean.unexplained > 0 else 'gain'} of {_time(mean.unexplained)} is unexplained.")
-    return " ".join(sentences if len(sentences) > 1 else [*sentences, "Nothing of note has changed."])
+    reasons = {f"because {causes[subject].words}": part for subject, part in mean.parts.items()}
+    parts = [
+        f"{_time(part)} {'more' if part > 0 else 'less'} {reason}"
+        for reason, part in (reasons | {"for no known reason": mean.unexplained}).items()
+        if abs(part) > least
+    ]
+    why = f"It takes {listed(parts)}." if parts else "Nothing of note has changed."
+    return f"The mean request went from {_time(mean.before)} to {_time(mean.after)}. {why}"
 
 
 def _advice(remedies: list[Remedy]) -> str:

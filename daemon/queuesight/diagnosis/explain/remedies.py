@@ -57,11 +57,12 @@ def remedies_for(contrast: Contrast, shares: Shares) -> list[Remedy]:
 
 
 def _undoings(network: Network, values: Floats, factors: list[Factor]) -> Iterator[tuple[str, str, Floats]]:
-    for subject, before, _, added in factors:
+    for subject, before, _, added, release in factors:
         if subject != TRAFFIC:
             name = network.slots[subject].name if subject in network.slots else subject.removesuffix(".cost")
             quantity = quantity_of(subject)
             action = UNDOING.get(quantity, "rolling back the change in {}").format(name)
+            action = f"rolling back {release}, which changed {name}," if release else action
             if quantity in ("replicas", "threads", "cores", "quota"):
                 action = f"taking {name} back to {before:g} {'cores' if quantity == 'quota' else quantity}"
             yield subject, action, np.where(added > 0, np.maximum(values - added, 0.0), values - added)

@@ -99,7 +99,7 @@ export function servicePage(name) {
     why.hidden = !hasNews(service);
     show(slots.shares, hasNews(service) && shares(service.explanation));
     show(routes, hasNews(service) && byRoute(service.explanation));
-    show(slots.notes, service.explanation?.notes.map((note) => html("p", { class: "soft" }, `Note: ${local(note)}.`)));
+    show(slots.notes, service.explanation?.notes.map((note) => html("p", { class: "soft" }, `Note: ${note}.`)));
     show(graph, callGraph(service));
     show(slots.tiers, tiers(service));
     const [{ history }, curve, log] = await Promise.all(["history", "curve", "events"].map((part) => api(`${path}/${part}`)));

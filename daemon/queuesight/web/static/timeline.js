@@ -56,7 +56,7 @@ function costs({ report, model, suspects, drift }, history, log) {
 }
 
 function marksOf(log) {
-  const label = ({ kind, message }) => (kind === "drift" ? "alert" : (message.match(/version (\S+)/)?.[1] ?? "release"));
+  const label = ({ kind, subject, message }) => (kind === "drift" ? "alert" : `${subject} ${message.match(/version (.*), after/)?.[1] ?? "release"}`);
   return log.filter(({ kind }) => ["release", "drift"].includes(kind)).map((event) => ({ at: event.time, kind: event.kind, label: label(event) }));
 }
 

@@ -43,18 +43,18 @@ def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floa
     """The prior of a size has a heavy tail: it is as wide as the window asks.
 
     That makes a cause less likely if it is a small part of every signal, and so has to change far more than they did.
-    It does the same to a large change in all of a tier's costs alike: the code of one route is far likelier to do that.
+    So it does a step that more than doubles all of a tier's costs alike: one route's code is far likelier to do that.
     A transient is modest, and so is a change in queueing, which could otherwise imitate any delay.
     """
     white = linear.jacobian.by_row(weights := (linear.sources.squares() + blur) ** -0.5).T
     precision = white.squares() + 1e-12
     asked = np.maximum((white @ (weights * (linear.ratio - 1))) ** 2 / precision - 1, 0.0) / precision
     asked[causes.kinds["wait"]] = 0.0
-    wider = 1 + asked[fresh.cause] * ((fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER)) / fresh.variance
-    leverage = 1 / np.maximum(np.minimum(linear.jacobian.largest(), 1.0) * ~causes.kinds["cost"], 1e-6)[fresh.cause]
-    return fresh._replace(
-        variance=fresh.variance * wider, odds=fresh.odds - TAIL * np.log(np.minimum(np.sqrt(wider), leverage))
-    )
+    asked = asked[fresh.cause] * ((fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER))
+    wider = 1 + asked / fresh.variance
+    leverage = 1 / np.minimum(np.maximum(linear.jacobian.largest(), 1e-6), 1.0)[fresh.cause]
+    rarity = np.maximum(np.minimum(np.sqrt(wider), leverage), asked * causes.kinds["cost"][fresh.cause])
+    return fresh._replace(variance=fresh.variance * wider, odds=fresh.odds - TAIL * np.log(rarity))
 
 
 def hypotheses_of(

@@ -10,12 +10,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from benchmarks import earlier
-from benchmarks.common import data, read_rows
+from benchmarks.common import data, read_rows, replay
 from benchmarks.drift import RECORDINGS
 from tests.support.servers import QUEUESIGHT, ROOT
 
@@ -122,7 +123,9 @@ def costs():
 
 def stalls():
     for folder in folders("stalls/*"):
-        now = cost_of_a_window(QUEUESIGHT, folder)
+        replay(folder)  # so that all is compiled; these cases are too short to tell a window from the start
+        started, count = time.process_time(), len(replay(folder))
+        now = (time.process_time() - started) / count
         yield f"cost of stalls/{folder.name}", "fails or stalls", f"{now * 1e3:.1f} ms", now <= SLOWEST
 
 

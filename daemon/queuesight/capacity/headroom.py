@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from queuesight.capacity.interval import Uncertainty, headroom_interval
-from queuesight.capacity.limits import SEARCH_EFFORT, Limits, breaches
+from queuesight.capacity.limits import NEARLY_FULL, SEARCH_EFFORT, Limits, breaches, is_crowd
 from queuesight.common.arrays import Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_USERS
@@ -63,11 +63,14 @@ def _search(network: Network, values: Floats, present: Solution, limits: Limits)
     most = min(MAX_HEADROOM, MAX_USERS / max(float(values[network.spans["users"]].sum()), 1e-9))
     if network.closed_classes:
         most = min(most, max(SEARCH_EFFORT / effort_of(network, values), 10.0))
+    ceiling = max(NEARLY_FULL / busiest(1.0), 1.0) if is_crowd(network, values) else math.inf
     low = high = 1.0
     while worst(high) < 0:
+        if high >= ceiling:
+            return Headroom(high, resources(network, values)[int(at(high).solution.utilization.argmax())])
         if high >= most:
             return NO_HEADROOM
-        low, high = high, min(high * max(1.1 / busiest(high), 1.3), most)
+        low, high = high, min(high * max(1.1 / busiest(high), 1.3), most, ceiling)
     while worst(low) > 0 and low > 1e-5:  # at least squaring, so that a hopeless objective is soon known
         low, high = low * min(0.9 / busiest(low), 0.5 * low), low
     factor = 0.0

@@ -12,6 +12,7 @@ from queuesight.model.network import Network
 from queuesight.solver.means import Solution
 
 FULL = 0.99  # users slow down as they queue and never quite fill a resource; this counts as saturated
+CROWD, NEARLY_FULL = 1_000, 0.85  # so many users take seconds to solve past this utilisation, so searches stop there
 SEARCH_EFFORT = 5e6  # a search gives up past this many operations a pass; open load needs few passes
 
 
@@ -28,6 +29,10 @@ def limits_of(network: Network, objectives: Mapping[str, float], utilization: fl
     means = [address for address in objectives if address not in percentiles]
     bounds = np.array([objectives[address] for address in means + percentiles], dtype=float)
     return Limits(network.places(means), tuple(percentiles), bounds, utilization)
+
+
+def is_crowd(network: Network, values: Floats) -> bool:
+    return bool(values[network.spans["users"]].sum() > CROWD)
 
 
 def breaches(network: Network, solution: Solution, limits: Limits, fill: float = 1.0) -> Floats:

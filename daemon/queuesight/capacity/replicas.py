@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.capacity.limits import SEARCH_EFFORT, Limits, breaches
+from queuesight.capacity.limits import NEARLY_FULL, SEARCH_EFFORT, Limits, breaches, is_crowd
 from queuesight.common.arrays import Flags, Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
@@ -52,6 +52,8 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     room = cores * fill - background
     work = np.maximum(present.offered[: len(cores)] * cores - background, 0) * values[span]
     cheapest = 0.5 if values[network.spans["reference_rate"]].any() else 1.0  # other counts may change the demands
+    if is_crowd(network, values):
+        room, work = cores * min(fill, NEARLY_FULL) - background, present.carried[: len(cores)] * cores * values[span]
     work *= cheapest
     least = np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1
     # A thread is held for at least its entry's own demand and delay.
@@ -102,7 +104,8 @@ def plan_replicas(network: Network, present: Solution, limits: Limits, plan: Rep
 def _try(network: Network, present: Solution, limits: Limits, replicas: tuple[int, ...]) -> Flags:
     """Would these do? And under `SPARE` times the load, would one fewer, on each processor that has the CPU for it?"""
     values, span, counts = present.values, network.spans["replicas"], np.array(replicas)
-    needs = present.offered[: len(counts)] * values[span] / _fill(limits)
+    fill = NEARLY_FULL / SPARE if is_crowd(network, values) else _fill(limits)
+    needs = present.utilization[: len(counts)] * values[span] / fill
     [spared] = (counts - 1 > needs).nonzero()
     rows = np.array([values, *[network.with_load(values, SPARE)] * len(spared)])
     rows[:, span] = counts

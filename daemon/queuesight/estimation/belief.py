@@ -15,7 +15,6 @@ from queuesight.estimation.nominal import Covariance
 
 WANDER_TIME = 1_800.0  # seconds: the time constant of wander
 SETTLING = 3_600.0  # and that of the mean about which it is measured
-LOST = 6.0  # standard deviations of wander
 SIZE = 0.4  # of a typical change
 UNDECIDED = 300.0  # seconds for which a change may still turn out to be something else
 NEGLIGIBLE = 0.05  # a change that is smaller becomes part of the wander
@@ -70,14 +69,9 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
 
 
 def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
-    """Learn how far each cause wanders. Modest steps that come and go count too, and a creep doesn't.
-
-    Wander that is past all belief has taken up what no hypothesis could, and is forgotten.
-    """
+    """Learn how far each cause wanders. Modest steps that come and go count too, and a creep doesn't."""
     wander = belief.filter.mean - belief.sizes @ belief.hypotheses.absorbed[: len(belief.sizes)]
     shifts, variances = belief.shifts(), stationary.variances()
-    if (wander**2 > LOST**2 * variances).any():
-        return predict(belief, stationary, belief.time, 0.0)
     swing = wander + shifts * (np.abs(shifts) < 1.5 * SIZE) - belief.settled
     expected = (variances - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
     scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)

@@ -16,7 +16,6 @@ STEP, WARMING, TRANSIENT, OUTLIER = math.inf, 1_200.0, 200.0, 1e-3  # the lifeti
 FALLING = {STEP: -3.0, WARMING: -9.0, TRANSIENT: -9.0, OUTLIER: 0.0}  # the log odds of a fall, beside a rise
 RESTARTS = 0.3  # a day, of each tier
 OUTLIERS, MINUTE = 0.02, 60.0  # the share of a signal's windows; longer ones than this hold fewer
-ALONE = 12.0  # transients a day, of a demand that is its tier's whole cost
 UNTRACKED = 0.01  # times as likely to change: whoever chooses what to track vouches for the rest
 
 
@@ -124,7 +123,7 @@ class Causes:
         kind = KINDS[cause.kind]
         daily = {STEP: kind.steps, WARMING: RESTARTS * (cause.kind == "cost"), TRANSIENT: kind.transients}
         if cause.kind == "demand" and f"{self.network.processors[cause.processor]}.cost" not in self.names:
-            daily |= {WARMING: RESTARTS, TRANSIENT: ALONE}
+            daily |= {WARMING: RESTARTS, TRANSIENT: KINDS["cost"].transients}  # it is its tier's whole cost
         stands_for_cpu = cause.kind == "delay" and self.network.cpu_signal(cause.processor, self.signals) is None
         weight = 1.0 if cause.tracked or cause.kind == "wait" or stands_for_cpu else UNTRACKED
         return {lifetime: rate * weight * self.seconds / DAY for lifetime, rate in daily.items()}

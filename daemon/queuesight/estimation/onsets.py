@@ -16,7 +16,6 @@ TAIL = 1.5  # the exponent with which larger changes are rarer
 BURST = 0.5  # the size of a brief rise that may be a process starting
 NO_JOB = 9.0  # taken off those of background CPU where a tier is full, which hides whose work that is
 LIKELIEST = -2.0  # no change in one window has higher log odds
-LEEWAY = 0.1  # by which a fall may exceed all that there is, since the baseline isn't exact
 
 
 def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Collection[float]]) -> Hypotheses:
@@ -32,7 +31,7 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
         odds += EXPECTED * (np.isin(causes.processors[cause], causes.processors[bursts]) & (lifetime == WARMING))
     for processor, lifetimes in expected.items():
         odds += EXPECTED * ((causes.processors[cause] == processor) & np.isin(lifetime, list(lifetimes)))
-    least = np.concatenate([nominal.floor - LEEWAY, np.full(len(causes.signals), -np.inf)]) - shifts
+    least = np.concatenate([nominal.floor, np.full(len(causes.signals), -np.inf)]) - shifts
     fresh = hypotheses_of(cause, lifetime, belief.time, np.minimum(odds, LIKELIEST), 0)
     return fresh._replace(
         falling=falling * (shifts[cause] <= 0), variance=size**2 + (unrest / 2) ** 2, least=least[cause]

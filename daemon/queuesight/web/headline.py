@@ -106,7 +106,7 @@ def _room(report: Report, baseline: float | None) -> str:
     if report.headroom is None or report.bottleneck is None or report.condition == "overloaded":
         return ""
     if report.headroom == 0:
-        return "An objective can't be met at any load"
+        return "Less traffic wouldn't bring it within its objectives"
     if report.headroom < 1 and report.condition == "healthy":
         return f"It is at its limit, held back by {resource_in_words(report.bottleneck)}"
     if report.headroom < 1:

@@ -17,6 +17,7 @@ from queuesight.solver.means import Solution
 from queuesight.solver.solution import MAX_EFFORT, effort_of, full_resource, solve
 
 BUSIEST = 2  # resources, of which more is tried
+MINOR = 0.25  # an enlargement that saves less than this share of what the best remedy does is left out
 MOST_STEPS = 4  # in one enlargement
 COMFORTABLE = 0.6  # the utilisation that an enlargement aims at; it is by half at the least
 UNDOING = {
@@ -53,7 +54,10 @@ def remedies_for(contrast: Contrast, shares: Shares) -> list[Remedy]:
         if offered.max() < FULL and not now - latency < 1e-3 * now:
             gain = None if math.isnan(now) else float(now - latency)
             remedies.append(Remedy(subject, action, gain, float(latency) if gain is None else measured - gain))
-    return sorted(remedies, key=lambda remedy: remedy.latency)
+    best = max((remedy.seconds or 0.0 for remedy in remedies), default=0.0)
+    undone = {factor.subject for factor in contrast.factors}
+    worthwhile = (r for r in remedies if r.subject in undone or (r.seconds or 0.0) >= MINOR * best)
+    return sorted(worthwhile, key=lambda remedy: remedy.latency)
 
 
 def _undoings(network: Network, values: Floats, factors: list[Factor]) -> Iterator[tuple[str, str, Floats]]:

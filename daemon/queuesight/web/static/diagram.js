@@ -3,7 +3,7 @@
 import { html, soft, svg } from "./dom.js";
 import { duration, parts, percent, plural } from "./words.js";
 
-const WIDTH = 108, HEIGHT = 44, GAP = 12, LANE = 10, RISE = 34, LETTERS = 15;
+const WIDTH = 114, HEIGHT = 44, GAP = 12, LANE = 10, RISE = 34, LETTERS = 15;
 
 const callsOf = (entries) => Object.entries(entries).flatMap(([from, entry]) => ["calls", "sends"].flatMap((kind) => entry[kind].map((to) => ({ from, to, kind }))));
 
@@ -62,7 +62,7 @@ export function callGraph(service) {
   function box({ name, x, y }) {
     const { task, parallel } = model.entries[name], tier = model.tasks[task].processor;
     const latency = report.measured[`${name}.latency`] ?? (now?.stable ? now.predicted[`${name}.latency`] : null);
-    const below = [short(tier, 9), latency != null && duration(latency)].filter(Boolean).join(" · ");
+    const below = [short(tier, 8), latency != null && duration(latency)].filter(Boolean).join(" · ");
     return svg(
       "g",
       { class: `entry ${causes.includes(name) ? "cause" : lit.has(name) ? "lit" : ""}` },
@@ -81,7 +81,7 @@ export function callGraph(service) {
 function meter(name, share, remark) {
   const bar = html("div", { class: share >= 0.95 ? "cause" : share > 0.75 ? "warm" : "traffic" });
   bar.style.width = percent(Math.min(share, 1));
-  return html("div", { class: "share" }, html("div", { class: "row apart" }, html("span", {}, name, " ", soft(remark)), percent(share)), html("div", { class: "meter" }, bar));
+  return html("div", { class: "share" }, html("div", { class: "row apart" }, html("span", {}, name, " ", soft(remark)), percent(Math.min(share, 1))), html("div", { class: "meter" }, bar));
 }
 
 // As measured, or else by the model.
@@ -92,9 +92,10 @@ export function tiers({ model: { tasks, values }, report }) {
     const replicas = values[`${name}.replicas`], cores = Math.min(values[`${name}.cores`], values[`${name}.quota`] ?? Infinity);
     return [`CPU of ${name}`, report.measured[`${name}.utilization`] ?? now[`${name}.busy`] / (cores * replicas), `${replicas} × ${plural(cores, "core")}`];
   });
+  const signals = report.condition === "overloaded" ? report.measured : now; // the model can't say where a backlog waits
   const pools = Object.entries(tasks).filter(([name]) => values[`${name}.threads`]).map(([name, { processor }]) => {
     const replicas = values[`${processor}.replicas`], threads = values[`${name}.threads`];
-    return [`Threads of ${name}`, Math.min(now[`${name}.busy_threads`] / (threads * replicas), 1), `${replicas} × ${threads}`];
+    return [`Threads of ${name}`, signals[`${name}.busy_threads`] / (threads * replicas), `${replicas} × ${threads}`];
   });
   const known = [...cpus, ...pools].filter(([, share]) => share >= 0).sort((a, b) => b[1] - a[1]);
   return [html("h3", {}, "The busiest resources"), known.slice(0, 7).map((row) => meter(...row))];

@@ -7,11 +7,21 @@ import { api, badge, html, problem, scroller, show, soft } from "./dom.js";
 import { byRoute, shares } from "./shares.js";
 import { curves, lately, timeline } from "./timeline.js";
 import { whatIf } from "./whatif.js";
-import { capital, clock, day, duration, local, plain, zone } from "./words.js";
+import { capital, clock, day, duration, local, parts, plain, zone } from "./words.js";
 
 const MOST_EVENTS = 8, MOST_REMEDIES = 3;
+const LOOK_FOR = {
+  demand: "Look for a release, or a lost index or cache.",
+  cost: "Look for a release, a cold start, or a busy host.",
+  delay: "Look for a lock, a slow disk, or a slow dependency that it calls.",
+  latency: "Look for a release, a lock, or a slow dependency.",
+  calls: "Look for a query in a loop, retries, or a cache that misses.",
+  background: "Look for a batch job, or garbage collection.",
+};
 
 const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hint));
+
+const isHurting = ({ condition }) => ["slow", "overloaded"].includes(condition);
 
 // Only a change that is news is explained and mended; a healthy service always differs a little from its usual.
 const hasNews = ({ explanation, suspects, condition }) => explanation && (suspects.length > 0 || condition !== "healthy");
@@ -22,11 +32,11 @@ function canary([processor, { version, baseline, comparison: { verdict, cost } }
 }
 
 function advice(service) {
-  const { condition, concern, explanation } = service, hurting = ["slow", "overloaded"].includes(condition);
+  const { concern, explanation } = service, hurting = isHurting(service);
   const isCalledFor = ({ subject }) => hurting || concern === "tight" || (concern === "dearer" && subject in explanation.causes);
   const remedies = explanation?.remedies.filter(isCalledFor) ?? [];
-  const remedy = ({ action, seconds, latency }) =>
-    html("li", {}, html("strong", {}, capital(action)), `${seconds === null ? "" : ` saves ${duration(seconds)}, and`} takes the mean request to about ${duration(latency)}.`);
+  const remedy = ({ subject, action, seconds, latency }) =>
+    html("li", {}, html("strong", {}, capital(action)), `${seconds === null ? "" : ` saves ${duration(seconds)}, and`} takes the mean request to about ${duration(latency)}. `, soft(LOOK_FOR[parts(subject)[1]]));
   if (remedies.length) return [hurting ? "What to do" : "What would help", html("ol", {}, remedies.slice(0, MOST_REMEDIES).map(remedy))];
   const otherwise = {
     idle: "If there should be traffic, look at what lies in front of this service, and at its rate signal.",
@@ -37,13 +47,14 @@ function advice(service) {
 
 function lead(service) {
   const { report, warm_up: warmUp, sentences: [first, ...rest] } = service, [heading, remedies] = advice(service) || [];
+  const mean = service.explanation?.mean, hurting = isHurting(service);
   const facts = report && [`as of ${clock(report.time)}`, report.warming_up && `${warmUp.windows} of ${warmUp.needed} windows with traffic`];
   const dropped = Object.entries(report?.rejected ?? {}).map(([address, cause]) => [address, `the last reading was dropped (${cause})`]);
   const faults = [...Object.entries(service.signal_errors), ...service.findings.map(({ signal, message }) => [signal, message]), ...dropped];
   return [
     html("div", { class: "row" }, html("strong", {}, service.name), badge(service.concern), facts && soft(facts.filter(Boolean).join(" · "))),
     html("h1", {}, first),
-    html("p", { id: "rest" }, rest.join(" ")),
+    html("p", { id: "rest" }, [hurting && mean?.after > 1.2 * mean?.before && `The mean request takes ${duration(mean.after)}, where ${duration(mean.before)} is usual.`, ...rest].filter(Boolean).join(" ")),
     heading && html("div", { id: "advice" }, html("h2", {}, heading), remedies),
     Object.entries(service.canaries).map(canary),
     service.reason && html("p", { class: "problem", id: "reason" }, service.reason),
@@ -74,7 +85,7 @@ export function servicePage(name) {
   const routes = scroller("The change in each route"), graph = scroller("The call graph");
   const card = (id, ...content) => html("section", { id, class: "card" }, content);
   const pair = (...cards) => html("div", { class: "pair" }, cards);
-  const whole = html("input", { type: "checkbox" }), top = html("div"), accept = acceptForm(path, refresh), head = card("lead", top, accept.element);
+  const whole = html("input", { type: "checkbox" }), top = html("div"), accept = acceptForm(path, refresh), head = card("lead", top);
   const why = card("shares", title("Why latency changed", "against its baseline under the usual traffic"), pair(slots.shares, routes), slots.notes);
   const rest = html(
     "div",
@@ -83,7 +94,7 @@ export function servicePage(name) {
     card("timeline", html("div", { class: "row apart" }, title("Latency, traffic and cost", `times are in ${zone}`), html("label", {}, whole, "All history")), slots.timeline),
     card("model", title("Where requests go"), pair(graph, slots.tiers)),
     pair(card("curves", title("How much room is left", "latency at a multiple of this traffic"), slots.curves), card("what-if", title("What if"), slots.form)),
-    card("events", title("Recent events"), slots.events),
+    card("events", title("Alerts and releases"), slots.events, accept.element),
     html("details", { id: "details", class: "card" }, html("summary", {}, "Estimates, intervals and model error"), slots.details),
   );
   const element = html("div", { class: "stack" }, head, rest);

@@ -1,7 +1,7 @@
 // The change in latency, by cause.
 
 import { html, table } from "./dom.js";
-import { duration, parts, percent, plain, signed } from "./words.js";
+import { duration, parts, percent, signed } from "./words.js";
 
 const SLIGHT = 0.02; // of the largest part
 
@@ -19,7 +19,7 @@ export function shares(explanation) {
   const largest = Math.max(...rows.map(([, seconds]) => Math.abs(seconds)), 1e-9);
 
   function row([words, seconds, kind]) {
-    const bar = html("div", { class: seconds < 0 && kind !== "rest" ? "gain" : kind });
+    const bar = html("div", { class: seconds < 0 ? "gain" : kind });
     bar.style.width = percent(Math.abs(seconds) / largest);
     return html("div", { class: "share" }, html("div", { class: "row apart" }, html("span", {}, words), html("strong", {}, signed(seconds))), html("div", { class: "meter" }, bar));
   }
@@ -27,7 +27,7 @@ export function shares(explanation) {
 }
 
 export function byRoute(explanation) {
-  const subjects = notable(explanation), name = (subject) => (subject === "traffic" ? subject : plain(subject));
+  const subjects = notable(explanation), name = (subject) => `from ${subject === "traffic" ? subject : parts(subject)[0]}`;
   const row = ([address, split]) => [parts(address)[0], duration(split.before), duration(split.after), ...subjects.map((subject) => signed(split.parts[subject])), signed(split.unexplained)];
   const rows = Object.entries(explanation.latencies).map(row);
   return rows.length > 0 && table(["route", "usually", "now", ...subjects.map(name), "unexplained"], rows);

@@ -55,13 +55,15 @@ function costs({ report, model, suspects, drift }, history, log) {
   ];
 }
 
-function marksOf(log) {
+function marksOf({ report, suspects }, log) {
   const label = ({ kind, subject, message }) => (kind === "drift" ? "alert" : `${subject} ${message.match(/version (.*), after/)?.[1] ?? "release"}`);
-  return log.filter(({ kind }) => ["release", "drift"].includes(kind)).map((event) => ({ at: event.time, kind: event.kind, label: label(event) }));
+  const marks = log.filter(({ kind }) => ["release", "drift"].includes(kind)).map((event) => ({ at: event.time, kind: event.kind, label: label(event) }));
+  const [first] = suspects; // traffic and lost replicas raise no alert, and would have no mark
+  return first && !report.drift.includes(first.subject) ? [...marks, { at: first.since, kind: "drift", label: `${parts(first.subject)[0]}: ${parts(first.subject)[1]}` }] : marks;
 }
 
 export function timeline(service, history, log) {
-  const shared = { ...axisOf(history), height: 124, marks: marksOf(log) };
+  const shared = { ...axisOf(history), height: 124, marks: marksOf(service, log) };
   const latency = measured(service, history, ["latency", "p50", "p90", "p95", "p99"]);
   const limits = latency.filter(({ address }) => service.objectives[address]).map(({ address, kind }) => [service.objectives[address], kind]);
 
@@ -80,7 +82,8 @@ export function timeline(service, history, log) {
 
 export function curves(service, { load, latency, percentiles }) {
   const { objectives, headroom, highest_load: highest, condition } = service, routes = routesOf(service);
-  if (headroom === null || condition === "overloaded") return soft(condition === "overloaded" ? "There is none: it is overloaded." : "That isn't known now.");
+  if (condition === "overloaded" || headroom === 0) return soft("There is none.");
+  if (headroom === null) return soft("That isn't known now.");
   const means = Object.entries(latency).map(([entry, values]) => [`${entry}.latency`, values]).filter(([address]) => !Object.keys(percentiles).some((other) => objectives[other] && parts(other)[0] === parts(address)[0]));
   const each = [...Object.entries(percentiles).filter(([address]) => objectives[address]), ...means].slice(0, COLOURS);
   const kindOf = (address) => colourOf(routes, parts(address)[0]);

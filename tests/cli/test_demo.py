@@ -13,5 +13,5 @@ def test_every_round_tells_the_whole_story():
         assert (surge.suspects[0].subject.endswith(".rate"), surge.drift) == (True, [])
         assert (release.suspects[0].subject, release.drift) == ("query.demand", ["query.demand"])
         assert (outage.condition, outage.suspects[0].subject) == ("overloaded", "query.demand")
-        assert [event.subject for event in events(told, "drift")] == ["query.demand"] * 2
+        assert [event.subject for _, event in events(told, "drift")] == ["query.demand"] * 2
         assert (told[-1].condition, told[-1].drift) == ("healthy", [])

@@ -29,13 +29,17 @@ def run(quantity, ratios, window, condition="healthy", error=0.01, **settings):
         ("demand", 1.3, "healthy", 360),
         ("delay", 1.3, "healthy", 480),
         ("cost", 1.3, "slow", 720),
-        ("demand", 0.5, "overloaded", 900),
+        ("demand", 0.5, "slow", 900),
         ("background", 1.3, "overloaded", 3600),
     ],
 )
 @pytest.mark.parametrize("window", [15, 60])
 def test_a_hold_is_the_same_time_at_any_window(quantity, ratio, condition, seconds, window):
     assert run(quantity, [ratio] * (4000 // window), window, condition)[0] == [(seconds, "drift")]
+
+
+def test_nothing_is_cheaper_during_an_overload():
+    assert run("demand", [0.5] * 60, 60, "overloaded")[0] == []
 
 
 def test_for_is_the_whole_hold_of_a_dearer_request_and_the_least_of_any_other():

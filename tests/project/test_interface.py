@@ -21,7 +21,8 @@ def test_the_examples_of_the_manual_run():
 
 
 def test_the_surface_is_what_was_promised_and_needs_no_pandas():
-    assert dir(queuesight) == ["InputError", "__version__", "calibrate", "compare", "load", "replay", "solve"]
+    functions = ["calibrate", "compare", "explain", "load", "replay", "solve"]
+    assert dir(queuesight) == ["InputError", "__version__", *functions]
     script = "import sys; from queuesight import *; assert callable(compare) and 'pandas' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
 

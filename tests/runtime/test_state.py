@@ -201,19 +201,22 @@ def test_reload(broker, mqtt_daemon):
     broker.publish("queuesight/other", RECORDS[:30])
     daemon.wait_for("windows_total", 60)
     config = yaml.safe_load(daemon.config_file.read_text())
-    other = daemon.api("services/other")
-    shop = daemon.api("services/shop")
+
+    def view(name):
+        return daemon.api(f"services/{name}") | {"silence": None}
+
+    other, shop = view("other"), view("shop")
 
     reload(daemon, "services: [", "reload_failed")
     reload(daemon, config | {"api": {"token_file": "~nobody-at-all/token"}}, "reload_failed")
-    assert (daemon.gauge("config_last_reload_successful"), daemon.api("services/shop")) == (0, shop)
+    assert (daemon.gauge("config_last_reload_successful"), view("shop")) == (0, shop)
 
     wider = tier({"admin": {"rate": 0, "demand": 0.1}, "api": {"rate": 20, "demand": 0.5}})
     config["services"] = {"shop": {"model": wider, "track": ["admin.demand", "api.demand"]}, "other": same, "new": same}
     reload(daemon, config)
     assert daemon.gauge("config_last_reload_successful") == 1
     assert {service["name"] for service in daemon.api("services")["services"]} == {"shop", "other", "new"}
-    assert daemon.api("services/other") == other
+    assert view("other") == other
     before, after = (each["report"]["parameters"]["api.demand"] for each in (shop, daemon.api("services/shop")))
     assert (after["value"], after["baseline"]) == approx((before["value"], before["baseline"]), rel=1e-3)
     feed(broker, daemon, 30, 40)

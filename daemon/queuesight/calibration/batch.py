@@ -33,6 +33,16 @@ def screened(network: Network, windows: Iterable[Window], seconds: float) -> tup
     return [window for window in kept if loads <= window.values.keys()], faulty
 
 
+def _as_served(window: Window) -> Window:
+    """Where a log tells how much work its failures did, they are worth that many good requests."""
+    values = dict(window.values)
+    for entry, unserved in window.unserved.items():
+        for address in values.keys() & {f"{entry}.rate", f"{entry}.throughput"}:
+            values[address] = max(values[address] - unserved, 0.0)
+        values[f"{entry}.errors"] = 0.0
+    return Window(window.time, values)
+
+
 def gather(
     network: Network,
     parameters_for: Callable[[frozenset[str]], tuple[str, ...]],
@@ -41,7 +51,7 @@ def gather(
     seconds: float,
 ) -> tuple[Problem, list[float]]:
     """Also returns the times of windows that had an impossible reading."""
-    complete, faulty = screened(network, windows, seconds)
+    complete, faulty = screened(network, map(_as_served, windows), seconds)
     tracked = parameters_for(frozenset(address for window in complete for address in window.values))
     if not tracked:
         raise InputError("nothing can be fitted: no column is a latency, CPU, busy threads or a throughput")

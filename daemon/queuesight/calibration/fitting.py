@@ -13,6 +13,7 @@ from queuesight.common.arrays import evenly
 from queuesight.common.errors import InputError, unknown
 from queuesight.model.network import MEASUREMENTS
 from queuesight.quality import plausibility
+from queuesight.quality.failures import FAILING, failures_in, total_of
 from queuesight.sources.records import Schema
 
 MISFIT = 2.0  # the factor by which a signal is missed in half of the windows
@@ -54,9 +55,20 @@ def fit(problem: Problem, method: str, schema: Schema, faulty: Sequence[float]) 
         {address: Fitted(*row) for address, row in zip(estimate.parameters, columns, strict=True)},
         [int(time) if time == int(time) else time for time in sorted({*estimate.outliers, *faulty})],
         error_of(estimate, problem),
-        list(estimate.notes),
+        [*estimate.notes, *_of_failures(problem)],
         _misfit(estimate, problem, schema),
     )
+
+
+def _of_failures(problem: Problem) -> list[str]:
+    each = zip(problem.windows, problem.inputs, strict=True)
+    totals = total_of([failures_in(problem.network, w.values, inputs, problem.seconds) for w, inputs in each])
+    return [
+        f"{failures.share:.0%} of {address.removesuffix('.errors')} requests failed, and count as load. "
+        "If they failed before their work was done, a good request costs more than this says."
+        for address, failures in totals.items()
+        if failures.exceed(FAILING)
+    ]
 
 
 def _misfit(estimate: Estimate, problem: Problem, schema: Schema) -> str | None:

@@ -113,6 +113,12 @@ def _try(network: Network, present: Solution, limits: Limits, replicas: tuple[in
     return np.asarray(breaches(network, solve(network, rows), limits, _fill(limits)).max(axis=1) <= 0)
 
 
+def no_fewer(network: Network, values: Floats, plan: ReplicaPlan | None, earlier: ReplicaPlan | None) -> ReplicaPlan:
+    """Than in the `earlier` plan, or if there was none, than now."""
+    least = earlier.replicas if earlier else tuple(int(count) for count in values[network.spans["replicas"]])
+    return ReplicaPlan(tuple(map(max, least, plan.replicas if plan else least)))
+
+
 def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:
     """Half as many again on each `saturated` processor, and nowhere fewer than now, or than any of these plans has."""
     present = values[network.spans["replicas"]]

@@ -81,7 +81,7 @@ def _try_signals(config: Config, name: str) -> int:
 
 def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> int:
     from queuesight.common.events import amount
-    from queuesight.quality.signals import signal_fault, typical
+    from queuesight.quality.signals import is_only_bounded, signal_fault, typical
     from queuesight.quality.trust import faster_than_calls
     from queuesight.sources.prometheus.windows import queries_of
 
@@ -96,7 +96,8 @@ def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> i
         elif fault := signal_fault(network, address, values):
             rows.append([address, "NaN" if math.isnan(value) else amount(address, value), f"FAULT: {fault}"])
         else:
-            shown = "no traffic" if math.isnan(value) else amount(address, value)
+            missing = "only a bound" if is_only_bounded(network, address, values) else "no traffic"
+            shown = missing if math.isnan(value) else amount(address, value)
             rows.append([address, shown, "see below" if address in found_faulty else "ok"])
     members = len({labels for _, members in fetched.windows for labels in members})
     print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)

@@ -57,8 +57,9 @@ def init(
             return await survey(client, wishes, remarks, note)
 
     found = asyncio.run(look())
-    for line in (*(printable(tier.in_words()) for tier in found.tiers), *remarks.lines()):
-        note(line)
+    joins = (f"{found.tiers[c.caller].name} calls {found.tiers[c.callee].name}, {c.evidence}" for c in found.calls)
+    for line in (*(tier.in_words() for tier in found.tiers), *joins, *remarks.lines()):
+        note(printable(line))
     if not found.tiers:
         raise RunError(
             f"found no service to track at {settings.address}. It takes a histogram or summary of request durations, "

@@ -4,6 +4,7 @@ from queuesight.cli.output import escaped, markdown_table, print_table
 from queuesight.common.events import amount, in_plain_words
 from queuesight.common.settings import format_duration
 from queuesight.diagnosis.compare.comparison import Comparison
+from queuesight.diagnosis.compare.verdict import Ratio
 
 HEADINGS = ("parameter", "what", "before", "after", "ratio", "95% interval", "")
 
@@ -24,14 +25,19 @@ def as_markdown(result: Comparison, before: str, after: str, tolerance: float) -
 
 def _reason(result: Comparison, tolerance: float) -> str:
     if moved := [subject for subject in result.dearer + result.cheaper if subject in result.parameters]:
-        changes = (f"{s} ({in_plain_words(s)}) is {_change(result.parameters[s].ratio)}" for s in moved)
-        return "; ".join(changes) + ", at the same load."
+        return "; ".join(_in_words(subject, result.parameters[subject]) for subject in moved) + ", at the same load."
     if result.verdict == "same":
         return f"nothing differs by more than {tolerance:.0%}, at the same load."
     if result.more_seconds is None:
         return "more of the same data wouldn't settle it; sides of like load, with CPU measured, would help."
     minutes = -(-result.more_seconds // 60) * 60
     return f"about {format_duration(minutes)} more of each side would settle it."
+
+
+def _in_words(subject: str, moved: Ratio) -> str:
+    if subject.endswith(".errors"):
+        return f"{moved.after:.0%} of {subject.removesuffix('.errors')} requests fail, up from {moved.before:.1%}"
+    return f"{subject} ({in_plain_words(subject)}) is {_change(moved.ratio)}"
 
 
 def _change(ratio: float) -> str:
@@ -45,8 +51,7 @@ def _rows(result: Comparison) -> list[list[str]]:
     rows = []
     for subject, p in sorted(result.parameters.items(), key=lambda item: item[0] not in marks):
         figures = [
-            amount(subject, p.before),
-            amount(subject, p.after),
+            *(f"{x:.1%}" if subject.endswith(".errors") else amount(subject, x) for x in (p.before, p.after)),
             f"{p.ratio:.3g}",
             f"{p.low:.3g} to {p.high:.3g}",
         ]
@@ -66,5 +71,10 @@ def _remarks(result: Comparison) -> list[str]:
             else f"goes from {before:.3g}× to {after:.3g}×"
         )
         remarks.append(f"Headroom {change} the load that it had before.")
+    if any(share is not None for share in result.failures.values()):
+        was, now = ("not counted" if share is None else f"{share:.1%}" for share in result.failures.values())
+        remarks.append(f"Failed requests: {was} before, and {now} after.")
+    else:
+        remarks.append("Failed requests aren't counted; add ENTRY.errors, or a release that fails may look cheaper.")
     remarks.append(f"Windows compared: {result.windows['before']:,} before, and {result.windows['after']:,} after.")
     return remarks + [f"Note: {note}." for note in result.notes]

@@ -15,6 +15,8 @@ _PLAIN = {
     "users": "the number of users",
     "replicas": "the number of replicas",
     "latency": "time per request",
+    "errors": "failed requests",
+    "threads": "the size of its pool",
 }
 
 
@@ -46,9 +48,10 @@ def amount(address: str, value: float) -> str:
     quantity = quantity_of(address)
     if quantity in ("demand", "delay", "think", "latency") or re.fullmatch(r"p\d+", quantity):
         return f"{value:.3g} s" if value >= 0.9995 else f"{round(value * 1e3, 4):.3g} ms"
-    if quantity == "utilization":
+    if quantity in ("utilization", "throttled"):
         return f"{value:.0%}"
-    unit = {"background": " cores", "busy": " cores", "cost": " cores", "rate": "/s", "throughput": "/s"}
+    unit = {"background": " cores", "busy": " cores", "cost": " cores"}
+    unit |= dict.fromkeys(("rate", "throughput", "errors"), "/s")
     return (f"{value:,.0f}" if value >= 999.5 else f"{round(value, 5):.3g}") + unit.get(quantity, "")
 
 

@@ -9,6 +9,7 @@ class Request(NamedTuple):
     time: float  # of completion
     entry: str
     latency: float
+    failed: bool | None = None  # None where the source doesn't say
 
 
 @dataclass(frozen=True, slots=True)
@@ -20,3 +21,4 @@ class Window:
     requests: tuple[Request, ...] = ()  # the latest of those it was folded from, if any
     partial: bool = False  # those requests cover only a part of it
     versions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # that were serving, by processor
+    unserved: Mapping[str, float] = field(default_factory=dict)  # the part of a rate that failed before doing its work

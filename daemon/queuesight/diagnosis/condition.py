@@ -9,12 +9,14 @@ from queuesight.common.events import amount
 from queuesight.diagnosis.wording import listed, resource_in_words
 from queuesight.model.network import LATENCIES, UNLOADED, Network
 from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
+from queuesight.quality.failures import FAILING, failures_in, in_words
 from queuesight.solver.solution import resources
 
-HURTING = ("slow", "overloaded")
+HURTING = ("slow", "overloaded", "failing")
 CONDITIONS = ("healthy", "idle", *HURTING)
 ENOUGH_REQUESTS = 3.0  # in a window; fewer are no traffic
 FAR = 2.0  # times what a latency is seldom above
+THROTTLED = 0.25  # of its periods; healthy services with bursts of requests are often throttled in fewer
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ def judge(
         return earlier
     values, _, _, measured = read(network, signals, inputs)
     shares, full = utilization_of(network, values, measured).tolist(), {}
+    throttled = [signals.get(address, 0.0) for address in network.addresses("throttled")]
+    shares[: len(throttled)] = (max(used, min(share, 1.0)) for used, share in zip(shares, throttled, strict=False))
     if max(shares) >= FULL:
         full = {name: share for name, share in zip(resources(network, values), shares, strict=True) if share >= FULL}
     requests = {
@@ -47,17 +51,20 @@ def judge(
         for e, entry in enumerate(network.entries)
         if network.shape.load[e] != UNLOADED
     }
+    failing = _failing(network, signals, values, seconds)
     if full:
-        name, reason = (
-            "overloaded",
-            f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full",
-        )
+        reason = f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full"
+        name, reason = "overloaded", f"{reason}, and {failing}" if failing else reason
+    elif failing:
+        name, reason = "failing", failing
     elif slow := _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests):
         name, reason = "slow", slow
     elif sum(requests.values()) < ENOUGH_REQUESTS:
         name, reason = "idle", "there is next to no traffic"
     else:
         name, reason = "healthy", ""
+    if name in HURTING and (most := max(throttled)) >= THROTTLED:
+        reason += f"; {network.processors[throttled.index(most)]} is throttled in {min(most, 1):.0%} of its CPU periods"
     counted = tuple(resource for resource, share in full.items() if share < MISCOUNTED)
     return Condition(name, earlier.since if earlier.since and name == earlier.name else time, reason, counted)
 
@@ -66,6 +73,17 @@ def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float
     """Infinite if they aren't counted."""
     uncounted = 0.0 if signals.get(f"{entry}.users") == 0 else math.inf
     return seconds * signals.get(f"{entry}.rate", signals.get(f"{entry}.throughput", uncounted))
+
+
+def _failing(network: Network, signals: Mapping[str, float], inputs: Floats, seconds: float) -> str | None:
+    """Of the entries that users see, or else of any: a callee's failures may be retried."""
+    failures = failures_in(network, signals, inputs, seconds)
+    seen = [address for address in failures if network.shape.load[network.slots[address].owner] != UNLOADED]
+    failing = [address for address in seen or failures if failures[address].exceed(FAILING)]
+    if (worst := max(failing, key=lambda address: failures[address].failed, default=None)) is None:
+        return None
+    others = len(failing) - 1
+    return in_words(worst, failures[worst]) + f", as do some on {others} more route{'s' * (others > 1)}" * bool(others)
 
 
 def _reading(address: str, signals: Mapping[str, float]) -> str:

@@ -57,7 +57,8 @@ def hold_of(quantity: str, size: float, condition: str, settings: DriftSettings,
     """The shortest that applies. A `for` that was configured is the whole hold of a dearer request."""
     least = settings.windows * window
     if size < 0:
-        return math.inf if condition == "overloaded" else max(FALL, least)  # work that is refused looks cheap
+        refusing = condition in ("overloaded", "failing")  # work that isn't done looks cheap
+        return math.inf if refusing else max(FALL, least)
     if quantity in ("cpu", "demand") and "windows" in settings.model_fields_set:
         return least
     applying = (h.seconds for h in HOLDS if quantity in h.quantities and size >= h.size and condition in h.conditions)

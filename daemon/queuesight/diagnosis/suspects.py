@@ -11,7 +11,7 @@ from queuesight.diagnosis.explain.contrast import TRAFFIC, Contrast
 from queuesight.diagnosis.explain.present import contrast_of
 from queuesight.diagnosis.explain.shares import shares_of
 from queuesight.diagnosis.subjects import Finding, added_by, deviation_of
-from queuesight.diagnosis.traffic import Level, usual_of, worsening
+from queuesight.diagnosis.traffic import Level, is_load, usual_of, worsening
 from queuesight.estimation.estimate import Estimate
 from queuesight.estimation.sensor import Linearization, Sensor
 from queuesight.model.network import UNLOADED
@@ -41,8 +41,7 @@ def attribute(
     worse = {
         address: level
         for address, level in worse.items()
-        if savings[address] > tolerance
-        or (not address.endswith(".replicas") and worsening(address, level, sensor.seconds) > SURGE)
+        if savings[address] > tolerance or (is_load(address) and worsening(address, level, sensor.seconds) > SURGE)
     }
     if not findings and not worse:
         return []
@@ -90,7 +89,7 @@ def _seconds(contrast: Contrast, worse: Mapping[str, Level]) -> dict[str, float]
     shares = shares_of(contrast)
     each = zip(contrast.factors, shares.mean(shares.parts).tolist(), strict=True)
     seconds = {factor.subject: part for factor, part in each}
-    rises = {a: level.now - level.usual for a, level in worse.items() if not a.endswith(".replicas")}
+    rises = {a: level.now - level.usual for a, level in worse.items() if is_load(a)}
     seconds |= {address: seconds[TRAFFIC] * rise / sum(rises.values()) for address, rise in rises.items()}
     return {subject: part for subject, part in seconds.items() if not math.isnan(part)}
 

@@ -1,4 +1,4 @@
-"""Changes that are measured, and so need no estimate: more traffic, and fewer replicas."""
+"""Changes that are measured, and so need no estimate: more traffic, and fewer replicas or threads."""
 
 import math
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ def follow(
     hurting: bool,
 ) -> dict[str, Level]:
     followed, weight = {}, min(seconds / (HURTING_TIME if hurting else USUAL_TIME), 1.0)
-    for address in network.addresses(*LOADS, "replicas"):
+    for address in network.addresses(*LOADS, "replicas", "threads"):
         if address in signals:
             now = signals[address]
             earlier = levels.get(address, Level(now, now, time))
@@ -40,19 +40,23 @@ def follow(
     return followed
 
 
+def is_load(address: str) -> bool:
+    return address.endswith((".rate", ".users"))
+
+
 def usual_of(address: str, level: Level) -> float:
-    return round(level.usual) if address.endswith(".replicas") else level.usual
+    return level.usual if is_load(address) else round(level.usual)
 
 
 def traffic_ratio(levels: Mapping[str, Level]) -> float:
     """All load, over its usual level."""
-    loads = [level for address, level in levels.items() if not address.endswith(".replicas")]
+    loads = [level for address, level in levels.items() if is_load(address)]
     return sum(level.now for level in loads) / max(sum(level.usual for level in loads), 1e-9) if loads else 1.0
 
 
 def worsening(address: str, level: Level, seconds: float) -> float:
     """The share by which the load on a replica has grown on its account, beyond chance."""
-    if address.endswith(".replicas"):
+    if not is_load(address):
         return usual_of(address, level) / level.now - 1
     chance = CHANCE * math.sqrt((level.usual + 1 / seconds) / seconds) * address.endswith(".rate")
     return level.now / (level.usual + chance + 1e-9) - 1

@@ -43,6 +43,7 @@ def change_in_words(network: Network, subject: str, ratio: float) -> str:
         "demand": f"{requests} cost {cpu}",
         "delay": f"{requests} wait {by('longer', 'less', 'as long')}",
         "latency": f"{requests} take {by('longer', 'less time', 'as long')}",
+        "errors": f"{requests} fail",
         "background": f"{name} uses {cpu} outside requests",
         "quota": f"the CPU limit of {name} is {by('higher', 'lower', 'as high')}",
     }

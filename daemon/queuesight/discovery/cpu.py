@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from queuesight.discovery.inventory import HOST, NODE_CPU, PERIOD, QUOTA, PodMetric
+from queuesight.discovery.inventory import GROUP_CPU, HOST, NODE_CPU, PERIOD, QUOTA, PodMetric
 from queuesight.discovery.placement import Placement
 from queuesight.discovery.pods import named_like, not_cron_jobs
 from queuesight.discovery.scope import Scope
@@ -19,6 +19,7 @@ class CpuQueries:
     unit: Unit  # of a fleet, any member
     placements: Sequence[Placement]  # of all members, and equal
     containers: PodMetric
+    lately: float | None = None  # seconds within which a living replica's pushed series grow
 
     @property
     def where(self) -> Placement:
@@ -31,6 +32,11 @@ class CpuQueries:
             return self.scope.total(self._of_serving_pods(self._pod_cpu()))
         if self.where.in_pods:
             return self._of_named_pods()
+        if group := self.where.group:
+            rates = f"rate({Selector(GROUP_CPU).where(*equal({'groupname': group.name}))}[$window])"
+            return self.scope.total(
+                self._of_hosts("sum", aggregate("max", (*self.unit.site, "instance", "mode"), rates))
+            )
         if self.where.on_hosts:
             working = Selector(NODE_CPU, ('mode!~"idle|iowait|steal"',))
             cores = aggregate("max", (*self.unit.site, "instance", "cpu", "mode"), f"rate({working}[$window])")
@@ -40,7 +46,7 @@ class CpuQueries:
     def replicas(self) -> str | None:
         convention, scope = self.scope.family.convention, self.scope
         if label := self.where.pod_label or self.unit.replica_label:
-            return scope.replicas(label)
+            return scope.replicas(label, self.lately)
         if self.where.in_pods:
             return scope.total(self._named(self._ready(self._pods(self.containers, "{}"))), operator="count")
         if convention.replicas:
@@ -53,8 +59,23 @@ class CpuQueries:
         limits = self._pods(metric, "{}")
         if metric.selector == QUOTA:
             limits = f"({limits} / {limits.replace(QUOTA.metric, PERIOD.metric)} > 0)"
-        ours = self._of_serving_pods(limits) if self.where.pod_label else self._named(limits)
-        return self.scope.total(ours, operator="avg")
+        return self._mean_of_running(limits)
+
+    def throttled(self) -> str | None:
+        """The share of all periods, of which there are ten a second. cAdvisor's own count leaves out the idle ones."""
+        if (metric := self.where.throttled) is None:
+            return None
+        return f"{self._mean_of_running(self._pods(metric, 'rate({}[$window])'))} / 10"
+
+    def unscraped(self) -> str | None:
+        return self.scope.total(f"1 - {Selector('up', self.scope.matchers)}") if self.where.scraped else None
+
+    def _mean_of_running(self, pods: str) -> str:
+        """An evicted or pending pod has a limit too."""
+        if self.where.pod_label:
+            return self.scope.total(self._of_serving_pods(pods), operator="avg")
+        running = f"({pods} and {self._ready(self._pods(self.containers, '{}'))})"
+        return self.scope.total(self._named(running), operator="avg")
 
     def cores(self) -> str | None:
         """By the runtime, or else the host."""
@@ -71,6 +92,8 @@ class CpuQueries:
         series = Selector(source.metric, scope.matchers)
         if source.cores:
             cores = f"avg_over_time({series}[$window]) * {Selector(source.cores, scope.matchers)}"
+        elif source.plus:
+            cores = f"(rate({series}[$window]) + rate({Selector(source.plus, scope.matchers)}[$window]))"
         else:
             cores = f"rate({series}[$window])"
         if self.unit.replica_label:

@@ -3,15 +3,16 @@
 import asyncio
 import re
 import time
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from queuesight.common.errors import InputError, unknown
-from queuesight.discovery.conventions import CONVENTIONS, Convention
+from queuesight.discovery.conventions import CONVENTIONS, SERVICE_GRAPH, Convention
 from queuesight.discovery.remarks import Remarks
 from queuesight.sources.prometheus.client import Client
-from queuesight.sources.prometheus.labels import METHOD, STATUS
-from queuesight.sources.prometheus.promql import Selector, aggregate
+from queuesight.sources.prometheus.labels import DOTTED, METHOD, STATUS
+from queuesight.sources.prometheus.promql import Selector, aggregate, is_plain
 
 UNITS = {"seconds": 1.0, "secs": 1.0, "sec": 1.0, "s": 1.0, "milliseconds": 1e-3, "millis": 1e-3, "ms": 1e-3}
 UNITS |= {"msec": 1e-3, "microseconds": 1e-6, "micros": 1e-6, "us": 1e-6, "nanoseconds": 1e-9, "ns": 1e-9}
@@ -49,21 +50,32 @@ class Family:
     """A histogram or summary of durations, and how to read it."""
 
     convention: Convention
-    kind: str  # histogram, native histogram, summary, or gauges
+    kind: str  # histogram, native histogram, summary, or counter
 
     @property
     def metric(self) -> str:
         return self.convention.metric
 
     @property
+    def timed(self) -> bool:
+        """Some databases only count."""
+        return self.metric != self.convention.counter
+
+    def spelled(self, labels: Sequence[str]) -> tuple[str, ...]:
+        """These labels, and where its own name has dots, their forms with dots."""
+        dotted = [name for name in DOTTED if name.replace(".", "_") in labels and not is_plain(self.metric)]
+        return (*dotted, *labels)
+
+    @property
     def scale(self) -> float | None:
         """To seconds, if the name or the convention tells."""
-        named = [UNITS[word] for word in self.metric.lower().split("_") if word in UNITS]
+        named = [UNITS[word] for word in _words_in(self.metric) if word in UNITS]
         return self.convention.scale or (named[-1] if named else None)
 
     def series(self, part: str, *matchers: str) -> Selector:
         """`part` is count, sum or bucket."""
-        whole = {"native histogram": self.metric, "gauges": self.convention.counter}
+        whole = {"native histogram": self.metric, "counter": self.convention.counter}
+        whole |= {"counter": self.metric} if part == "sum" and self.convention.store else {}
         return Selector(whole.get(self.kind, f"{self.metric}_{part}"), self.convention.always).where(*matchers)
 
     def count(self, *matchers: str) -> str:
@@ -78,7 +90,9 @@ class Family:
     def time_spent(self, span: str, *matchers: str) -> str:
         """In requests each second, for each series, and in the family's own unit."""
         rate = f"rate({self.series('sum', *matchers)}[{span}])"
-        if self.kind == "gauges":
+        if not self.timed:
+            return f"0 * {rate}"
+        if self.convention.gauges:
             return f"{rate} * ({' + '.join(str(Selector(g).where(*matchers)) for g in self.convention.gauges)})"
         return f"histogram_sum({rate})" if self.kind == "native histogram" else rate
 
@@ -93,11 +107,14 @@ async def find_families(client: Client, names: set[str], wanted: Sequence[str], 
     durations = {name for name in durations if f"{name}_count" in names}
     if wanted:
         return [family for name in wanted for family in await _named(client, name, names, durations)]
-    known = [convention for convention in CONVENTIONS if convention.metric in names | durations]
+    spellings = defaultdict(list)
+    for name in sorted(names | durations):
+        spellings[name.replace(".", "_")].append(name)
+    known = [convention._replace(metric=name) for convention in CONVENTIONS for name in spellings[convention.metric]]
     found = [family for convention in known if (family := await _read(client, convention, names))]
-    bare = {name for name in names if _words(name) & _REQUEST and name.rpartition("_")[2] in _TIME}
+    bare = {name for name in names if _words(name) & _REQUEST and _words_in(name)[-1] in _TIME}
     others = sorted(name for name in (durations | bare) - {c.metric for c in known} if _words(name) & _TIME)
-    siblings = tuple(family.convention.siblings for family in found if family.convention.siblings)
+    siblings = tuple(prefix for family in found for prefix in family.convention.siblings)
 
     async def consider(name: str) -> Family | None:
         family = await _read(client, Convention("", name), names)
@@ -114,8 +131,12 @@ async def find_families(client: Client, names: set[str], wanted: Sequence[str], 
     return applications or found
 
 
+def _words_in(name: str) -> list[str]:
+    return re.split(r"[_.]", name.lower())
+
+
 def _words(name: str) -> set[str]:
-    return set(name.lower().split("_"))
+    return set(_words_in(name))
 
 
 async def _named(client: Client, name: str, names: set[str], durations: Collection[str]) -> list[Family]:
@@ -131,15 +152,17 @@ async def _read(client: Client, convention: Convention, names: set[str]) -> Fami
     metric = convention.metric
     if convention.counter:
         gauges = tuple(gauge for gauge in convention.gauges if gauge in names)
-        return Family(convention._replace(gauges=gauges), "gauges") if convention.counter in names else None
+        return Family(convention._replace(gauges=gauges), "counter") if convention.counter in names else None
     if {f"{metric}_sum", f"{metric}_count"} <= names:
         return Family(convention, "histogram" if f"{metric}_bucket" in names else "summary")
-    native = metric in names and any(series.native for series in await client.query(f"sum({metric})"))
+    native = metric in names and any(series.native for series in await client.query(f"sum({Selector(metric)})"))
     return Family(convention, "native histogram") if native else None
 
 
 async def _why_not(client: Client, family: Family, siblings: tuple[str, ...]) -> str | None:
-    first, *words = family.metric.lower().split("_")
+    first, *words = _words_in(family.metric)
+    if family.metric.startswith(SERVICE_GRAPH):
+        return "it times the calls between services, some of which only stand for users or for what isn't traced"
     if family.metric.startswith(siblings):
         return "another metric of the same proxy is used"
     # A first word may only be the application's name, as in cache_service_http_request_duration_seconds.

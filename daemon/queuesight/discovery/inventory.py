@@ -16,6 +16,10 @@ LATELY = "15m"
 CONTAINER_CPU, NODE_CPU = "container_cpu_usage_seconds_total", "node_cpu_seconds_total"
 LIMITS = Selector("kube_pod_container_resource_limits", ('resource="cpu"',))
 QUOTA, PERIOD = Selector("container_spec_cpu_quota"), Selector("container_spec_cpu_period")
+THROTTLED = Selector("container_cpu_cfs_throttled_periods_total")
+GROUP_CPU, GROUP_PROCESSES, GROUP_THREADS = (
+    f"namedprocess_namegroup_{name}" for name in ("cpu_seconds_total", "num_procs", "num_threads")
+)
 READY = Selector("kube_pod_status_ready", ('condition="true"',))
 HOST = "(.*?)(?::[0-9]+)?"
 _OF_A_CONTAINER = ("namespace", "pod", "container")
@@ -25,6 +29,7 @@ class ProcessCpu(NamedTuple):
     metric: str
     per_second: float = 1.0
     cores: str = ""  # then the metric is a gauge: the share in use of this many cores
+    plus: str = ""  # a second counter
 
 
 PROCESS_CPU = (
@@ -38,10 +43,31 @@ PROCESS_CPU = (
     ProcessCpu("jvm_cpu_recent_utilization_ratio", cores="jvm_cpu_count"),
     ProcessCpu("process_runtime_jvm_cpu_utilization", cores="process_runtime_jvm_cpu_count"),
 )
+REDIS_CPU = ProcessCpu("redis_cpu_user_seconds_total", plus="redis_cpu_sys_seconds_total")
 CPU_COUNTS = ("go_sched_gomaxprocs_threads", "system_cpu_count", "jvm_cpu_count", "dotnet_process_cpu_count")
 ONE_CORE = {"nodejs_version_info": "Node.js", "nodejs_eventloop_lag_seconds": "Node.js", "python_info": "Python"}
 ONE_CORE |= {"nodejs_eventloop_utilization_ratio": "Node.js", "nodejs_heap_size_used_bytes": "Node.js"}
 ONE_CORE |= {"python_gc_collections_total": "Python", "ruby_rss": "Ruby"}
+
+
+class ProcessGroup(NamedTuple):
+    """As process-exporter has it, on one host."""
+
+    name: str
+    host: str
+    busy: float
+    processes: int
+    threads: int
+
+    @property
+    def forks(self) -> bool:
+        """One process only watches over the others, each of which can use one core."""
+        return self.processes > 1 and self.name.startswith(("gunicorn", "uwsgi"))
+
+    @property
+    def workers(self) -> int:
+        """0 if they have threads of their own, which come and go."""
+        return (self.processes - 1) * (self.forks and self.threads < 2 * self.processes - 1)
 
 
 class Container(NamedTuple):
@@ -78,6 +104,9 @@ class Inventory:
     pod_at: dict[str, str]  # by IP address
     of_processes: dict[str, list[tuple[LabelSet, float]]]  # by metric; a counter's value is its rate
     host_cores: dict[str, float]
+    throttled: PodMetric
+    groups: list[ProcessGroup]
+    names: Collection[str]  # of all metrics
     by_workload: dict[str, list[Container]] = field(default_factory=lambda: defaultdict(list))
     _indexes: dict[tuple[str, ...], dict[tuple[str, ...], list[tuple[LabelSet, float]]]] = field(default_factory=dict)
 
@@ -107,18 +136,32 @@ async def take_inventory(client: Client, names: Collection[str]) -> Inventory:
         labels = (*SITE, *_OF_A_CONTAINER, *(f"exported_{name}" for name in _OF_A_CONTAINER))
         return _pod_metric(selector, await ask(selector.metric, aggregate("max", labels, query)))
 
-    gauges = [*CPU_COUNTS, *ONE_CORE, *(source.metric for source in PROCESS_CPU if source.cores)]
-    queries = {source.metric: f"rate({source.metric}[{LATELY}])" for source in PROCESS_CPU} | {g: g for g in gauges}
+    async def by_group(metric: str, form: str = "{}") -> dict[tuple[str, str], float]:
+        reply = await ask(metric, aggregate("sum", ("groupname", "instance"), form.format(metric)))
+        return {(labels.get("groupname", ""), host_of(labels.get("instance", ""))): value for labels, value in reply}
+
+    gauges = ["up", *CPU_COUNTS, *ONE_CORE, *(source.metric for source in PROCESS_CPU if source.cores)]
+    counters = [*(source.metric for source in PROCESS_CPU), REDIS_CPU.metric, REDIS_CPU.plus]
+    queries = {metric: f"rate({metric}[{LATELY}])" for metric in counters} | {gauge: gauge for gauge in gauges}
+    busy, processes = await by_group(GROUP_CPU, f"rate({{}}[{LATELY}])"), await by_group(GROUP_PROCESSES)
+    threads = await by_group(GROUP_THREADS)
     replies = await asyncio.gather(*(ask(metric, query) for metric, query in queries.items()))
     addresses = await ask("kube_pod_info", 'group by (pod, exported_pod, pod_ip) (kube_pod_info{host_network!="true"})')
     cpus = await ask(NODE_CPU, f'count by (instance) (group by (instance, cpu) ({NODE_CPU}{{mode="idle"}}))')
     return Inventory(
         await of_pods(Selector(CONTAINER_CPU), f"rate({CONTAINER_CPU}[{LATELY}]) and {CONTAINER_CPU}"),
-        [await of_pods(LIMITS, str(LIMITS)), await of_pods(QUOTA, f"{QUOTA} / {PERIOD} > 0")],
+        # What is enforced comes before what is asked for, which a resize may never reach.
+        [await of_pods(QUOTA, f"{QUOTA} / {PERIOD} > 0"), await of_pods(LIMITS, str(LIMITS))],
         await of_pods(READY, str(READY)),
         {labels.get("pod_ip", ""): labels.get("exported_pod") or labels.get("pod", "") for labels, _ in addresses},
         {metric: [*reply] for metric, reply in zip(queries, replies, strict=True)},
         {host_of(labels.get("instance", "")): count for labels, count in cpus},
+        await of_pods(THROTTLED, str(THROTTLED)),
+        [
+            ProcessGroup(*key, cores, int(processes.get(key, 1)), int(threads.get(key, 0)))
+            for key, cores in busy.items()
+        ],
+        names,
     )
 
 

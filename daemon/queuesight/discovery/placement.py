@@ -1,5 +1,6 @@
 """Where a service runs: its pods and its container, or its processes, or its hosts; and how many cores it may use."""
 
+import re
 import statistics
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -9,10 +10,12 @@ from queuesight.discovery.inventory import (
     CPU_COUNTS,
     ONE_CORE,
     PROCESS_CPU,
+    REDIS_CPU,
     Container,
     Inventory,
     PodMetric,
     ProcessCpu,
+    ProcessGroup,
     host_of,
 )
 from queuesight.discovery.pods import application_of, suffix_of, workload_of
@@ -20,6 +23,7 @@ from queuesight.discovery.units import APPLICATION, Unit
 from queuesight.sources.prometheus.labels import POD, RELAYED_POD, SIDECARS
 
 RIVAL = 0.1  # a container with this share of the busiest one's CPU may be the application
+ANY_SERVER = "(gunicorn|uwsgi|uvicorn|python|node|java|puma|ruby|php-fpm|dotnet).*"
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,10 @@ class Placement:
     namespace_label: str = ""
     sites: tuple[str, ...] = ()  # labels that both the requests and the containers have
     process: ProcessCpu | None = None
+    group: ProcessGroup | None = None  # on one of its hosts
     on_hosts: bool = False
+    scraped: bool = False  # `up` has its labels
+    throttled: PodMetric | None = None
     limit: PodMetric | None = None
     ready: PodMetric | None = None
     cpu_count: str = ""  # the runtime's metric for it
@@ -49,6 +56,10 @@ class Placement:
     def in_pods(self) -> bool:
         return bool(self.pod_label) or self.suffix is not None
 
+    @property
+    def whole_hosts(self) -> bool:
+        return self.on_hosts and not self.process and not self.group
+
 
 def place(unit: Unit, inventory: Inventory) -> Placement:
     found = _by_label(unit, inventory) or _by_name(unit, inventory) or Placement()
@@ -56,10 +67,30 @@ def place(unit: Unit, inventory: Inventory) -> Placement:
         found = with_container(found, _application(unit, found.rivals), inventory)
     own = not unit.family.convention.names  # a proxy's process is not the service
     found = _with_runtime(unit, inventory, found) if own else found
+    if own and not unit.relayed:
+        found = replace(found, scraped=bool(inventory.process("up", unit.identity)))
+        found = found if found.in_pods else _with_group(unit, inventory, found)
     hosts = {host_of(instance) for instance in unit.values("instance")}
     if not found.in_pods and not unit.relayed and hosts <= inventory.host_cores.keys():
         cores = found.cores or statistics.median(inventory.host_cores[host] for host in hosts)
         return replace(found, on_hosts=True, cores=cores)
+    return found
+
+
+def _with_group(unit: Unit, inventory: Inventory, found: Placement) -> Placement:
+    """The one that has its name, or else the only one of its kind. Behind a master, a worker's own CPU is a part."""
+    hosts = {host_of(instance) for instance in unit.values("instance")}
+    near = [group for group in inventory.groups if group.host in hosts]
+    kind = unit.family.convention.processes or ANY_SERVER
+    for pattern in (re.escape(unit.short_name), kind):
+        groups = [group for group in near if re.fullmatch(pattern, group.name)]
+        if len({group.name for group in groups}) == 1 and (
+            not found.process or (groups[0].forks and found.one_core == "Python")
+        ):
+            group, busy = groups[0], sum(group.busy for group in groups)
+            if group.forks:
+                found = replace(found, one_core="Python", processes=group.processes - 1)
+            return replace(found, group=group, busy=busy, process=None)
     return found
 
 
@@ -85,6 +116,8 @@ def _by_label(unit: Unit, inventory: Inventory) -> Placement | None:
         pods = unit.values(label)
         containers = [container for pod in pods for container in inventory.cpu.by_pod.get(pod, ())]
         containers = _near(unit, containers, min(unit.values(unit.namespace_label)))
+        if unit.family.convention.store and all(SIDECARS.fullmatch(container.name) for container in containers):
+            continue  # the exporter has a pod of its own
         if 2 * len({container.pod for container in containers}) >= len(pods):
             return replace(_in(unit, containers), pod_label=label)
     return None
@@ -104,6 +137,9 @@ def _by_name(unit: Unit, inventory: Inventory) -> Placement | None:
 def _workloads(unit: Unit, inventory: Inventory) -> Iterator[tuple[str, str]]:
     """The names and namespaces that the service's workload may have, likeliest first."""
     labelled = min(unit.values(unit.namespace_label))
+    if unit.family.convention.store:
+        yield re.sub(r"^prometheus-|[-_](exporter|metrics)$", "", unit.short_name), labelled
+        return
     if not unit.family.convention.remote:
         at_addresses = (inventory.pod_at.get(host_of(instance)) for instance in unit.values("instance"))
         for name, _ in Counter(workload_of(pod) for pod in at_addresses if pod).most_common(0 if unit.relayed else 1):
@@ -137,6 +173,7 @@ def with_container(found: Placement, name: str | None, inventory: Inventory) -> 
     ours = tuple(container for container in everything if container.name == chosen)
     found = replace(found, containers=ours, rivals=tuple(c for c in everything if c.name != chosen), sure=bool(name))
     found = replace(found, busy=sum(container.value for container in ours), limit=None, quota=None)
+    throttled = inventory.throttled if ours[0].pod in inventory.throttled.by_pod else None
     for metric in inventory.limits:
         limits = [
             limit.value
@@ -146,7 +183,7 @@ def with_container(found: Placement, name: str | None, inventory: Inventory) -> 
             and all(container.site.get(label, value) == value for label, value in limit.site.items())
         ]
         if limits and max(limits) > 0:
-            return replace(found, limit=metric, quota=statistics.median(limits))
+            return replace(found, limit=metric, quota=statistics.median(limits), throttled=throttled)
     return found
 
 
@@ -158,6 +195,11 @@ def _with_runtime(unit: Unit, inventory: Inventory, found: Placement) -> Placeme
         return [value for labels, value in series if labels.get(unit.replica_label, "") in replicas]
 
     copies = len(unit.targets) / len(unit.originals)
+    if unit.family.convention.store:  # the process that is scraped is only its exporter
+        if not values(REDIS_CPU.metric):
+            return found
+        busy = sum(values(REDIS_CPU.metric) + values(REDIS_CPU.plus)) / copies
+        return replace(found, process=REDIS_CPU, busy=busy, one_core="Redis")
     # A process's own figure needs no guess at which pods serve.
     for source in PROCESS_CPU if not found.pod_label else ():
         if values(source.metric) and (not source.cores or values(source.cores)):

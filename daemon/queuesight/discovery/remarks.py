@@ -14,6 +14,10 @@ class Remarks:
 
     skipped: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     warnings: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    unseen: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def miss(self, subject: str, remedy: str) -> None:
+        self.unseen[remedy].append(subject)
 
     def skip(self, subject: str, reason: str) -> None:
         self.skipped[reason].append(subject)
@@ -22,7 +26,7 @@ class Remarks:
         self.warnings[warning].append(subject)
 
     def lines(self) -> Iterator[str]:
-        for kind, texts in (("skipped", self.skipped), ("warning:", self.warnings)):
+        for kind, texts in (("skipped", self.skipped), ("can't see", self.unseen), ("warning:", self.warnings)):
             yield from sorted(printable(f"{kind} {listed(subjects)}: {text}") for text, subjects in texts.items())
 
 

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from queuesight.common.settings import format_duration
 from queuesight.discovery.families import Family
-from queuesight.sources.prometheus.promql import Selector, aggregate
+from queuesight.sources.prometheus.promql import Selector, aggregate, label_name, literal
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,8 @@ class Scope:
     copies: tuple[str, ...] = ()  # and those that tell apart series that count the same requests
     scale: float = 1.0  # to seconds
     real: tuple[str, ...] = ()  # matchers that leave out probes
+    failures: tuple[tuple[str, str], ...] = ()  # each label of a status, with a pattern for the failed ones
+    outcomes: str = ""  # the counter that has those labels, if the durations don't
 
     def where(self, *matchers: str) -> "Scope":
         return replace(self, matchers=(*self.matchers, *filter(None, matchers)))
@@ -23,7 +26,7 @@ class Scope:
 
     def once(self, inner: str) -> str:
         """Of copies the highest, since one that missed a scrape reads low."""
-        return f"max without ({', '.join(self.copies)}) ({inner})" if self.copies else inner
+        return f"max without ({', '.join(map(label_name, self.copies))}) ({inner})" if self.copies else inner
 
     def rate(self, *by: str, span: str = "$window") -> str:
         return self.total(self.once(self.family.requests(span, *self.matchers)), *by)
@@ -32,8 +35,26 @@ class Scope:
         return self.total(self.once(self.family.time_spent(span, *self.matchers)), *by)
 
     def latency(self) -> str:
-        mean = f"{self.time_spent()} / {self.rate()}"
-        return mean if self.scale == 1 else f"{mean} / {1 / self.scale:g}"
+        return self._in_seconds(f"{self.time_spent()} / {self.rate()}")
+
+    def in_flight(self) -> str:
+        """By Little's law."""
+        return self._in_seconds(self.time_spent())
+
+    def _in_seconds(self, time: str) -> str:
+        return time if self.scale == 1 else f"{time} / {1 / self.scale:g}"
+
+    def failed(self) -> str:
+        """Requests a second."""
+        family = self.family
+        if self.outcomes:
+            family = Family(family.convention._replace(counter=self.outcomes), "counter")
+        each = (family.requests("$window", *self.matchers, _matcher(*failure, "=~")) for failure in self.failures)
+        return self.total(self.once(" or ".join(each)))
+
+    def served(self) -> "Scope":
+        """Without the failures, which are quick or slow for reasons of their own."""
+        return self if self.outcomes else self.where(*(_matcher(*failure, "!~") for failure in self.failures))
 
     def zero(self) -> str:
         """Nothing at all while the service isn't scraped, so that an outage doesn't pass for silence."""
@@ -59,5 +80,14 @@ class Scope:
         series = f"last_over_time({self.family.series('count', *self.matchers, *self.real)}[$window])"
         return f"histogram_count({series}) > 0" if self.family.kind == "native histogram" else f"{series} > 0"
 
-    def replicas(self, label: str) -> str:
-        return self.total(self.total(self.serving(), label, operator="group"), operator="count")
+    def replicas(self, label: str, lately: float | None = None) -> str:
+        """Pushed series stay for five minutes after their process. Those count only if they have `lately` grown."""
+        each = self.total(self.serving(), label, operator="group")
+        if lately is None:
+            return self.total(each, operator="count")
+        living = f"{each} and {self.rate(label, span=format_duration(lately))} > 0"
+        return f"{self.total(living, operator='count')} or {self.total(each, operator='count')}"
+
+
+def _matcher(label: str, pattern: str, operator: str) -> str:
+    return f"{label_name(label)}{operator}{literal(pattern)}"

@@ -3,6 +3,8 @@
 import asyncio
 import itertools
 import math
+import statistics
+import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -10,14 +12,17 @@ from typing import NamedTuple
 
 from queuesight.common.errors import InputError
 from queuesight.common.settings import format_duration
+from queuesight.discovery import bumps, unseen
 from queuesight.discovery.calls import Call, find_calls
 from queuesight.discovery.families import Family, find_families, metric_names, with_unit
 from queuesight.discovery.fleets import arranged
-from queuesight.discovery.inventory import CONTAINER_CPU, LATELY, NODE_CPU, Inventory, take_inventory
-from queuesight.discovery.placement import Placement, place
+from queuesight.discovery.inventory import CONTAINER_CPU, GROUP_CPU, LATELY, NODE_CPU, Inventory, take_inventory
+from queuesight.discovery.past import Past
+from queuesight.discovery.placement import Placement
 from queuesight.discovery.releases import find_info_metrics, find_releases
 from queuesight.discovery.remarks import Remarks
 from queuesight.discovery.scope import Scope
+from queuesight.discovery.sharing import share_out
 from queuesight.discovery.tier import Service, Tier, look, settle_container
 from queuesight.discovery.units import Target, Unit, units_of
 from queuesight.quality.plausibility import ENOUGH
@@ -75,10 +80,13 @@ async def survey(client: Client, wishes: Wishes, remarks: Remarks, progress: Cal
     services, skipped = await _services(client, units, read, inventory, remarks)
     groups, done = list(arranged(services, skipped)), itertools.count(1)
     progress("reading routes and their costs")
+    grid = Past(
+        client, statistics.median_high([s.window for s in services] or [60]), time.time(), bumps.STEPS, bumps.SPAN
+    )
 
     async def close_look(name: str, scope: Scope, members: list[Service]) -> Tier | None:
         try:
-            tier = await look(client, name, scope, members, inventory, remarks)
+            tier = await look(name, scope, members, inventory, grid, remarks)
             return replace(tier, releases=await find_releases(client, scope, [m.unit for m in members], infos))
         except BadQuery as error:
             remarks.skip(name, f"the server refused a query: {error}")
@@ -89,7 +97,12 @@ async def survey(client: Client, wishes: Wishes, remarks: Remarks, progress: Cal
 
     looks = (close_look(name, *group) for name, group in zip(_names(groups), groups, strict=True))
     tiers = sorted(filter(None, await asyncio.gather(*looks)), key=lambda tier: tier.name)
-    return Survey(tiers, await find_calls(client, tiers, names, max((tier.window for tier in tiers), default=60)))
+    calls = await find_calls(client, tiers, names, remarks)
+    unseen.note_software(names, remarks)
+    for i, tier in enumerate(tiers):
+        calls_sql = any(call.caller == i and tiers[call.callee].is_sql for call in calls)
+        unseen.note_tier(tier, remarks, called=any(call.callee == i for call in calls), calls_sql=calls_sql)
+    return Survey(tiers, calls)
 
 
 async def _read(client: Client, family: Family, numbers: Iterator[int], remarks: Remarks) -> _Read:
@@ -131,6 +144,8 @@ async def _note_jobs_without(client: Client, targets: list[Target], names: Colle
     jobs = (
         {labels.get("job", "") for labels, _ in await client.values("group by (job) (up)")} if "up" in names else set()
     )
+    if GROUP_CPU in names:
+        jobs -= {labels.get("job", "") for labels, _ in await client.values(f"group by (job) ({GROUP_CPU})")}
     for job in jobs - {target.labels.get("job", "") for target in targets} - {""}:
         remarks.skip(f"job {job}", "it has no histogram or summary of request durations that is used")
 
@@ -139,10 +154,12 @@ async def _services(
     client: Client, units: list[Unit], read: Mapping[Family, _Read], inventory: Inventory, remarks: Remarks
 ) -> tuple[list[Service], list[Service]]:
     """The services that can be tracked, and those that can't."""
-    of_cpu = {metric: await sample_intervals(client, Selector(metric)) for metric in (CONTAINER_CPU, NODE_CPU)}
+    of_cpu = {
+        metric: await sample_intervals(client, Selector(metric)) for metric in (CONTAINER_CPU, NODE_CPU, GROUP_CPU)
+    }
     services, skipped = [], []
-    for unit in units:
-        placement, found = place(unit, inventory), read[unit.family]
+    for unit, placement in share_out(units, inventory, remarks):
+        found = read[unit.family]
         intervals = _among(
             found.intervals, {(t.labels.get("job", ""), t.labels.get("namespace", "")) for t in unit.targets}
         )
@@ -169,7 +186,7 @@ def _cpu_metric(placement: Placement) -> str:
     """Where it is not scraped with the requests."""
     if placement.process:
         return ""
-    return CONTAINER_CPU if placement.in_pods else NODE_CPU * placement.on_hosts
+    return CONTAINER_CPU if placement.in_pods else GROUP_CPU if placement.group else NODE_CPU * placement.on_hosts
 
 
 def _unclaimed(units: list[Unit], read: Mapping[Family, _Read]) -> list[Service]:
@@ -213,7 +230,7 @@ def _names(groups: Sequence[tuple[Scope, list[Service]]]) -> list[str]:
         if scope.each:
             return "fleet"
         name = unit.short_name.partition("@")[0]
-        return f"{unit.identity['job']}-{name}" if unit.family.convention.counter and "job" in unit.identity else name
+        return f"{unit.identity['job']}-{name}" if unit.family.convention.gauges and "job" in unit.identity else name
 
     def qualifiers(scope: Scope, unit: Unit) -> dict[str, str]:
         return (

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+from queuesight.discovery.conventions import LINKERD
 from queuesight.discovery.families import Family
 from queuesight.discovery.pods import application_of, named_like
 from queuesight.discovery.remarks import Remarks
@@ -23,7 +24,9 @@ APPLICATION: tuple[str, ...] = (
 )
 APPLICATION += ("exported_service", "service", "kubernetes_name", "app_kubernetes_io_instance", "name", "container")
 _RELAY = re.compile(r".*(otel|opentelemetry|collector|pushgateway|alloy|grafana-agent|statsd|telegraf).*")
-_SHARED_JOB = re.compile(rf"(.*/)?(kubernetes|k8s|pods|consul|docker|federate|envoy-stats)([-_].*)?|{_RELAY.pattern}")
+_SHARED_JOB = re.compile(
+    rf"(.*/)?(kubernetes|k8s|pods|consul|docker|linkerd|federate|envoy-stats)([-_].*)?|{_RELAY.pattern}"
+)
 
 Mark = tuple[object, ...]
 
@@ -120,14 +123,17 @@ def units_of(targets: Sequence[Target], by: Sequence[str], remarks: Remarks) -> 
     if by:
         found = list(_by_labels(targets, by, by[-1], remarks))
     else:
-        proxied = [target for target in targets if target.family.convention.names]
-        found = [
-            *_by_job([target for target in targets if not target.family.convention.names]),
-            *_by_subject(proxied, remarks),
-        ]
+        proxied = [target for target in targets if _names_another(target)]
+        found = [*_by_job([target for target in targets if not _names_another(target)]), *_by_subject(proxied, remarks)]
     rank = {family: i for i, family in enumerate(dict.fromkeys(target.family for target in targets))}
     found.sort(key=lambda unit: (rank[unit.family], unit.name))
     return _best_of_each(_without_copies(found, remarks), remarks)
+
+
+def _names_another(target: Target) -> bool:
+    """A sidecar whose series lack the workload's name is placed by its pod, as an application is."""
+    convention = target.family.convention
+    return bool(convention.names) and (convention != LINKERD or bool(first_of(convention.names, target.labels)))
 
 
 def _grouped(targets: Iterable[Target], names: Sequence[str]) -> Iterator[tuple[dict[str, str], list[Target]]]:
@@ -237,9 +243,12 @@ def _best_of_each(units: Sequence[Unit], remarks: Remarks) -> list[Unit]:
         rivals = (owners[mark] for mark in marks if mark in owners)
         place = next((rival for rival in rivals if kept[rival].family != unit.family), i)
         if place != i:
-            better = not unit.family.convention.beside and unit.rate > 5 * kept[place].rate
+            better = (
+                not (unit.family.convention.beside or unit.family.convention.store) and unit.rate > 5 * kept[place].rate
+            )
             kept[place], unused = (unit, kept[place]) if better else (kept[place], unit)
-            remarks.skip(f"{unused.family.metric} of {unused.name}", f"{kept[place].family.metric} is used for it")
+            if not unused.family.convention.store:
+                remarks.skip(f"{unused.family.metric} of {unused.name}", f"{kept[place].family.metric} is used for it")
         kept.setdefault(place, unit)
         for mark in same + known_as:
             owners.setdefault(mark, place)
@@ -251,4 +260,5 @@ def _marks(unit: Unit) -> tuple[list[Mark], list[Mark]]:
     place, replicas = (*unit.site.values(), unit.namespace), unit.values(unit.replica_label)
     pods = replicas if unit.replica_label in POD else set()
     known_as = {unit.short_name, *pods, *map(application_of, pods)}
-    return [(unit.matchers, replica) for replica in replicas], [(*place, name) for name in known_as]
+    store = unit.family.convention.store and unit.family.convention.stack  # may be scraped in an application's job
+    return [(unit.matchers, replica, store) for replica in replicas], [(*place, name) for name in known_as]

@@ -213,6 +213,10 @@ def _latencies(
         wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
         wait *= math.exp(habits.log_wait_factor[p])
 
+    # A timer inside a thread leaves out the wait for it, which then shows only in the callers.
+    untimed, unseen = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
+    wait, pool_full = wait - untimed, pool_full - unseen
+
     excess, requests, on_cpu = 0.0, EPSILON, EPSILON
     for e in range(first, last):
         if not math.isnan(measured.latency[e]):
@@ -228,10 +232,8 @@ def _latencies(
         out.busy_threads[t] += flow[e] * holding[e]
         doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])
         doubt.latency[e] = max(doubt.latency[e], cpu_full * (1 - pool_full), pool_full / 4)
-        work.latency[e], work.full[e] = (
-            _or_else(measured.latency[e], out.latency[e]),
-            max(work.full[e], pool_full, cpu_full),
-        )
+        work.latency[e] = untimed + _or_else(measured.latency[e], out.latency[e])
+        work.full[e] = max(work.full[e], pool_full, cpu_full, unseen)
         for c in range(shape.first_call[e], shape.first_call[e + 1]):  # its calls are counted long before it is
             doubt.throughput[shape.callee[c]] = max(doubt.throughput[shape.callee[c]], work.full[e])
-        work.hidden[e] = max(work.hidden[e], pool_full, cpu_full) * math.isnan(measured.latency[e])
+        work.hidden[e] = max(max(work.hidden[e], pool_full, cpu_full) * math.isnan(measured.latency[e]), unseen)

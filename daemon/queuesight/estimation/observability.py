@@ -59,6 +59,11 @@ def with_implied_means(network: Network, signals: Collection[str]) -> set[str]:
     return {*signals, *(f"{network.slots[address].name}.latency" for address in network.percentiles_among(signals))}
 
 
+def _is_timed(network: Network, entry: str, signals: Collection[str]) -> bool:
+    task = network.tasks[network.shape.task[network.slots[f"{entry}.latency"].owner]]
+    return f"{entry}.latency" in signals or f"{task}.busy_threads" in signals
+
+
 def choose(network: Network, signals: Collection[str]) -> list[str]:
     """What to track when the configuration doesn't say."""
     signals = with_implied_means(network, signals)
@@ -72,7 +77,7 @@ def choose(network: Network, signals: Collection[str]) -> list[str]:
     candidates += network.addresses("think")
     candidates += [a for a in network.addresses("calls") if network.callee_of(a) + ".throughput" in signals]
     # With no CPU figure, a delay and a demand look the same until queues form.
-    candidates += [f"{entry}.delay" for entry in on_watched if f"{entry}.latency" in signals]
+    candidates += [f"{entry}.delay" for entry in on_watched if _is_timed(network, entry, signals)]
     candidates += [f"{p}.background" for p, seen in zip(network.processors, watched, strict=True) if seen]
 
     parameters = chosen + candidates[: max(MAX_CHOSEN - len(chosen), 0)]

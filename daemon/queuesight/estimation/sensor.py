@@ -39,6 +39,13 @@ class Sensor(NamedTuple):
     full: Flags  # by processor: its CPU or one of its pools is
     seconds: float  # over which it was measured
     unknown: Ints  # the places of rates that the window lacks, and that were carried forward
+    done: Floats | None = None  # by signal: the share of it that is left, where failed requests did less work
+
+    def sparing(self, share: float, deviation: Floats) -> "Sensor":
+        """Failures may have skipped up to this share of the work, so a signal that low says nothing of costs."""
+        linear, done = self.at(deviation), np.ones(len(self.nominal.causes.signals))
+        done[linear.signals] = np.clip(linear.ratio, 1 - share, 1.0)
+        return self._replace(done=done)
 
     def at(self, deviation: Floats, signals: Ints | None = None) -> Linearization:
         """The biases of `deviation` are taken to be 0."""
@@ -64,7 +71,7 @@ class Sensor(NamedTuple):
         if len(self.unknown):
             rates = picking(self.unknown, values[self.unknown], len(values))
             sources = sources.beside(linearize(network, values[None], self.given, rates, places)[1])
-        corrected = _with_discrepancy(nominal, predicted[places])
+        corrected = _with_discrepancy(nominal, predicted[places]) * (1.0 if self.done is None else self.done)
         ratio = self.given.measured[0, places] / corrected
         if signals is None:
             [signals] = ((variance < USELESS) & (ratio > 0)).nonzero()

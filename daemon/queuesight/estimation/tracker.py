@@ -117,6 +117,7 @@ class Tracker:
         kept = promising(hypotheses, update.verdict, (hypotheses.lifetime > OUTLIER) & (latest > time - HORIZON), KEPT)
         adopted = hypotheses.take(update.verdict.adopted)
         changed = ((adopted.end == time) | (adopted.onset == time) & (adopted.lifetime > OUTLIER)).any()
+        usual = not changed and sensor.done is None
         posterior = Belief(
             time,
             Gaussian(update.mean, covariance),
@@ -125,7 +126,7 @@ class Tracker:
             update.verdict.sizes,
             prior.unrest,
             prior.settled,
-            prior.noise if changed else learn_noise(prior.noise, linear.sources, first.whitener, first.surprise),
+            learn_noise(prior.noise, linear.sources, first.whitener, first.surprise) if usual else prior.noise,
             prior.wander,
         )
         posterior = learned(posterior, stationary, causes)

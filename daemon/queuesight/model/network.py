@@ -32,6 +32,10 @@ MEASUREMENTS = ("busy", "utilization", "busy_threads", "latency", "throughput")
 # Of an entry's latency. They follow from a solution, and are no part of its vector of measurements.
 PERCENTILES = {"p50": 0.5, "p90": 0.9, "p95": 0.95, "p99": 0.99, "p999": 0.999}
 LATENCIES = ("latency", *PERCENTILES)
+# No model predicts these: an entry's failed requests a second; and of a processor, the share of periods in which its
+# quota ran out, and the replicas whose scrapes fail.
+SYMPTOMS = ("errors", "throttled", "unscraped")
+SIGNALS = (*INPUTS, *MEASUREMENTS, *PERCENTILES, *SYMPTOMS)
 DURATIONS = ("demand", "delay", "think", *LATENCIES)
 RANGES = {
     "cores": (1e-3, schema.MAX_CORES),
@@ -42,6 +46,7 @@ RANGES = {
     "users": (0, schema.MAX_USERS),
     "background": (0, schema.MAX_CORES),
     "calls": (0, schema.MAX_CALLS),
+    "throttled": (0, 1.5),  # two rates that were extrapolated apart may pass 1
 } | dict.fromkeys(DURATIONS, (0, 1e6))
 
 
@@ -50,6 +55,7 @@ class Shape(NamedTuple):
 
     discipline: Ints  # by processor
     processor: Ints  # by task
+    timed_inside: Ints  # by task: 1 if its entries' latencies leave out the wait for a thread
     task: Ints  # by entry
     load: Ints  # by entry: UNLOADED, OPEN or CLOSED
     scv: Floats  # by entry
@@ -95,7 +101,7 @@ class Slot(NamedTuple):
     name: str
     quantity: str
     owner: int  # which processor, task or entry
-    place: int  # in the vector of values, or of measurements; for a percentile, that of its mean
+    place: int  # in the vector of values, or of measurements; or else that of the nearest measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +172,7 @@ class Network:
     def processor_of(self, address: str) -> int:
         """Where the processor, task or entry of an address runs."""
         _, quantity, owner, _ = self.slots[address]
-        if quantity in ("cores", "quota", "replicas", "background", "busy", "utilization"):
+        if quantity in ("cores", "quota", "replicas", "background", "busy", "utilization", *SYMPTOMS[1:]):
             return owner
         return int(self.shape.processor[owner] if quantity in ("threads", "busy_threads") else self.hosts[owner])
 
@@ -194,6 +200,11 @@ class Network:
     def open_and_shared(self) -> bool:
         """Is all its load open, and does no processor serve in order?"""
         return not self.closed_classes and FCFS not in self.shape.discipline
+
+    @cached_property
+    def timed_inside(self) -> Ints | None:
+        """By entry, 1 if its measured latency leaves out the wait for a thread. None if none does."""
+        return self.shape.timed_inside[self.shape.task] if self.shape.timed_inside.any() else None
 
     @cached_property
     def callers(self) -> Ints:
@@ -251,8 +262,10 @@ def build_network(model: Model) -> Network:
         spans[quantity] = slice(start, start + len(names))
         slots |= {f"{name}.{quantity}": Slot(name, quantity, i, start + i) for i, name in enumerate(names)}
         start += len(names)
-    for quantity in PERCENTILES:
-        slots |= {f"{name}.{quantity}": slots[f"{name}.latency"]._replace(quantity=quantity) for name in entries}
+    nearest_of = dict.fromkeys(PERCENTILES, "latency") | {"errors": "throughput"} | dict.fromkeys(SYMPTOMS[1:], "busy")
+    for quantity, nearest in nearest_of.items():
+        section = model.processors if nearest == "busy" else entries
+        slots |= {f"{name}.{quantity}": slots[f"{name}.{nearest}"]._replace(quantity=quantity) for name in section}
 
     def ints(items: Iterable[int]) -> Ints:
         return np.fromiter(items, dtype=np.int64)
@@ -260,6 +273,7 @@ def build_network(model: Model) -> Network:
     shape = Shape(
         discipline=ints(get_args(Discipline).index(p.discipline) for p in model.processors.values()),
         processor=ints(processor_names.index(task.processor) for task in tasks.values()),
+        timed_inside=ints(task.timer == "inside" for task in tasks.values()),
         task=ints(t for t, task in enumerate(tasks.values()) for _ in task.entries),
         load=ints(OPEN * (e.rate is not None) + CLOSED * (e.users is not None) for e in entries.values()),
         scv=np.array([entry.scv for entry in entries.values()], dtype=float),

@@ -60,6 +60,7 @@ class Entry(Settings):
 class Task(Settings):
     processor: Name
     threads: int | None = Field(None, ge=1, le=MAX_THREADS)
+    timer: Literal["outside", "inside"] = "outside"
     entries: dict[Name, Entry] = Field(min_length=1)
 
 

@@ -64,6 +64,7 @@ def adopt(setup: Setup, state: State, history: History, fit: Fit | None) -> Stat
         sliding=(),
         requests=tuple(request for request in observed.requests if request.entry in network.entries),
         levels={address: level for address, level in observed.levels.items() if address in kept},
+        outcomes={address: outcomes for address, outcomes in observed.outcomes.items() if address in kept},
     )
     tracked, planning = setup.choose(last.accepted)[0], Planning(state.planning.forecaster)
     if fit is None or not tracked:

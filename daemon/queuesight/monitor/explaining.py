@@ -10,6 +10,7 @@ from queuesight.model.readings import read
 from queuesight.monitor.report import Report
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
+from queuesight.quality.failures import in_words
 from queuesight.solver.solution import solve
 
 
@@ -31,4 +32,5 @@ def explain_present(setup: Setup, state: State, report: Report) -> Explanation |
             followed[finding.subject] = release[0]
     factors = [factor._replace(release=followed.get(factor.subject)) for factor in contrast.factors]
     notes = [f"these figures are in doubt, since {state.trust.reason}"] if state.trust.reason else []
+    notes += [f"{in_words(a, o.now)}, and may skip their work" for a, o in observed.outcomes.items() if o.unusual]
     return explanation_of(contrast._replace(factors=factors), notes)

@@ -75,7 +75,7 @@ def remember(
     waiting, network, warm = model.waiting, setup.network, tracked.warm
     if rises := [finding.since for finding in findings if finding.size(finding.now) > setup.service.drift.tolerance]:
         waiting = waiting.take(waiting.times < min(rises))
-    elif tracked.outcome == "tracked" and not observation.missing and not (warm and observation.condition.full):
+    elif tracked.outcome == "tracked" and not observation.missing and (observation.steady or not warm):
         waiting = waiting.append(observation.time, _row(setup, observation, tracked))
     keep = min(round(DELAY / setup.seconds), MOST_WAITING) * warm
     history, waiting = admit_oldest(model.history, network, waiting, keep, setup.seconds)

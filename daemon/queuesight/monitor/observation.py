@@ -7,7 +7,7 @@ from typing import NamedTuple
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.window import Window
-from queuesight.diagnosis import condition, releases, traffic
+from queuesight.diagnosis import condition, failing, releases, traffic
 from queuesight.diagnosis.condition import Condition
 from queuesight.diagnosis.releases import Rollout
 from queuesight.estimation import means
@@ -16,6 +16,7 @@ from queuesight.model.network import LOADS
 from queuesight.model.readings import pool
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import Model, Observed
+from queuesight.quality.failures import failures_in
 from queuesight.quality.screening import LastReadings, Screened, screen
 
 MAX_REQUESTS = 2_000  # kept for the methods that work on single requests
@@ -30,6 +31,7 @@ class Observation(NamedTuple):
     missing: list[str]  # loads that had to be carried forward
     load_known: bool
     condition: Condition
+    spared: float  # the greatest share of its work that unusual failures may have spared the service
     expected: dict[int, Collection[float]]  # by processor: the lifetimes of changes that a known event makes likelier
     redefined: list[str]  # means that are now implied by other percentiles than before
     events: list[Event]
@@ -37,6 +39,11 @@ class Observation(NamedTuple):
     @property
     def time(self) -> float:
         return self.window.time
+
+    @property
+    def steady(self) -> bool:
+        """The service is doing all that is asked of it, as the solver assumes."""
+        return not self.condition.full and not self.spared
 
 
 def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window) -> tuple[Observed, Observation]:
@@ -48,6 +55,7 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     now = condition.judge(earlier.condition, network, unscreened, inputs, service.objectives, slowest, time, seconds)
     hurting = now.name in condition.HURTING
     levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds, hurting=hurting)
+    outcomes = failing.follow(earlier.outcomes, failures_in(network, unscreened, inputs, seconds), time, seconds)
     rollouts, events = releases.follow_all(earlier.rollouts, service.releases, window.versions, time, seconds)
 
     bases = earlier.bases
@@ -63,9 +71,9 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     sliding, tracked = _slide(setup, earlier.sliding, Window(time, signals if load_known else {}))
     requests = (earlier.requests + window.requests)[-MAX_REQUESTS:]
     expected = _expected(setup, earlier, last, rollouts, time)
-    return (
-        Observed(time, last, bases, sliding, requests, now, levels, rollouts),
-        Observation(tracked, screened, last.accepted, inputs, missing, load_known, now, expected, redefined, events),
+    spared = failing.unusual_share(outcomes)
+    return Observed(time, last, bases, sliding, requests, now, levels, rollouts, outcomes), Observation(
+        tracked, screened, last.accepted, inputs, missing, load_known, now, spared, expected, redefined, events
     )
 
 

@@ -9,7 +9,7 @@ from queuesight.capacity import forecast
 from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
-from queuesight.capacity.replicas import ReplicaPlan, meet_surge, plan_replicas
+from queuesight.capacity.replicas import ReplicaPlan, meet_surge, no_fewer, plan_replicas
 from queuesight.capacity.room import Room, carry, room_of
 from queuesight.common.arrays import Flags
 from queuesight.common.events import Event
@@ -41,9 +41,9 @@ class Present(NamedTuple):
 def judge_trust(
     earlier: Trust, baseline: Baseline, observation: Observation, tracked: Tracked
 ) -> tuple[Trust, list[Event]]:
-    """No steady state explains an overload, so that counts neither way."""
+    """No steady state explains an overload or an outage, so that counts neither way."""
     screened, (_, network, values, *_) = observation.screened, tracked.estimate
-    if observation.condition.full or (tracked.outcome != "tracked" and "impossible" not in screened.rejected.values()):
+    if not observation.steady or (tracked.outcome != "tracked" and "impossible" not in screened.rejected.values()):
         return earlier, []
     signals = screened._replace(signals=screened.signals | dict(observation.window.values))
     shown = baseline.idle_cores, baseline.misfits if tracked.warm else {}
@@ -74,6 +74,7 @@ def look_ahead(
         if setup.is_warm(model) and present.trusted:
             plan = plan_replicas(network, solution, limits, earlier)
             plan = plan if saturated is None else meet_surge(network, values, saturated, [plan, earlier])
+            plan = plan if _sees_all_work(observation, network) else no_fewer(network, values, plan, earlier)
         plans |= {label: plan} if plan else {}
         horizons[label] = horizon_of(
             network, solution, tails.by_address(network, solution, named, limits.corrections), plan
@@ -109,6 +110,12 @@ def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room |
         return searched, carried
     found = headroom(network, values, solution, limits, uncertainty_of(setup, model, estimate))
     return room_of(network, values, limits, found, learned), found
+
+
+def _sees_all_work(observation: Observation, network: Network) -> bool:
+    """Clients give up on a service that fails, and a replica that isn't scraped takes its requests out of sight."""
+    unscraped = any(observation.screened.signals.get(address) for address in network.addresses("unscraped"))
+    return observation.condition.name != "failing" and not observation.spared and not unscraped
 
 
 def _overflows(network: Network, full: Collection[str]) -> bool:

@@ -62,7 +62,7 @@ class Report:
     horizons: dict[str, Horizon] = field(default_factory=dict)
     versions: dict[str, list[str]] = field(default_factory=dict)  # that are serving, by processor; oldest first
     releases: dict[str, Release] = field(default_factory=dict)  # the latest
-    condition: str = "idle"  # or healthy, slow, overloaded
+    condition: str = "idle"  # or healthy, slow, overloaded, failing
     condition_since: float | None = None
     condition_reason: str = ""
     suspects: list[Suspect] = field(default_factory=list)  # the likeliest cause first

@@ -21,11 +21,10 @@ from queuesight.estimation.papers import ModeTracker
 from queuesight.estimation.settings import TrackerSettings
 from queuesight.estimation.tracker import Tracker
 from queuesight.model.network import (
-    INPUTS,
     LATENCIES,
     MEASUREMENTS,
     PARAMETERS,
-    PERCENTILES,
+    SIGNALS,
     Network,
     build_network,
     parse_value,
@@ -122,10 +121,7 @@ class Service(Settings):
         track = self.track or ()
         uses: list[tuple[tuple[str, str | int], str, tuple[str, ...], str]] = [
             *((("track", i), address, PARAMETERS, "parameter") for i, address in enumerate(track)),
-            *(
-                (("signals", address), address, (*INPUTS, *MEASUREMENTS, *PERCENTILES), "signal")
-                for address in self.signals
-            ),
+            *((("signals", address), address, SIGNALS, "signal") for address in self.signals),
             *((("objectives", address), address, BOUNDED, "measurement to bound") for address in self.objectives),
         ]
         for path, address, quantities, kind in uses:

@@ -10,6 +10,7 @@ from queuesight.capacity.replicas import ReplicaPlan
 from queuesight.capacity.room import Room
 from queuesight.common.window import Request, Window
 from queuesight.diagnosis.condition import Condition
+from queuesight.diagnosis.failing import Outcomes
 from queuesight.diagnosis.policy import Case
 from queuesight.diagnosis.releases import Rollout
 from queuesight.diagnosis.traffic import Level
@@ -37,6 +38,7 @@ class Observed:
     condition: Condition = field(default_factory=Condition)
     levels: dict[str, Level] = field(default_factory=dict)  # of the loads and the replicas
     rollouts: dict[str, Rollout] = field(default_factory=dict)  # by processor
+    outcomes: dict[str, Outcomes] = field(default_factory=dict)  # by the address of an entry's errors
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from queuesight.common.errors import NumericalError
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.common.window import Window
+from queuesight.diagnosis.failing import with_failures
 from queuesight.diagnosis.policy import alerts_among
 from queuesight.diagnosis.subjects import findings_of
 from queuesight.diagnosis.suspects import attribute
@@ -74,7 +75,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
         predicted=with_percentiles(setup.network, tracked.predicted, next(iter(outlook.horizons.values()), None)),
         mpard=max(tracked.gaps.values(), default=None),
         recalibrated=any(event.outcome == "accepted" for event in refits),
-        suspects=suspects,
+        suspects=with_failures(setup.network, suspects, observed.outcomes, overloaded=bool(observed.condition.full)),
         events=observation.events + events,
     )
     return state, with_outlook(with_estimate(report, state, estimate, flow), outlook)

@@ -13,6 +13,7 @@ from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.common.window import Request, Window
+from queuesight.diagnosis.subjects import deviation_of
 from queuesight.estimation.estimate import Estimate, Innovation
 from queuesight.estimation.sensor import Sensor, sensor_of
 from queuesight.model.readings import read
@@ -39,6 +40,9 @@ def track(setup: Setup, model: Model, observation: Observation) -> tuple[Model, 
     """Predict the window, and update the tracker with it."""
     tracker, window, warm = setup.tracker(model), observation.window, setup.is_warm(model)
     sensor = _sense(setup, model, window, observation.inputs, observation.missing)
+    if observation.spared:
+        lasting = deviation_of(sensor.nominal, tracker.estimate(model.belief, sensor.nominal, window.time).changes)
+        sensor = sensor.sparing(observation.spared, lasting)
     predicted = setup.network.named(solve(*tracker.ahead(model.belief, sensor.nominal, 1)).measurements)
     belief, innovation = tracker.step(model.belief, sensor, window.time, observation.expected)
     if window.values and observation.condition.name == "idle":
@@ -63,7 +67,7 @@ def recalibrate(
 ) -> tuple[Model, Tracked, list[Event]]:
     """Once MPARD has passed its threshold, gather a few windows, fit them, and reseed the tracker if that helps."""
     settings, schedule, (window, *_) = setup.service.recalibration, model.schedule, observation
-    if observation.condition.full and not setup.network.closed_classes:  # every method assumes a steady state
+    if observation.spared or (observation.condition.full and not setup.network.closed_classes):  # no steady state
         schedule = Schedule(schedule.calm_until)
     elif tracked.innovation.miss and not observation.missing:
         schedule = recalibration.plan(schedule, window, tracked.gaps, tracked.innovation, settings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, Network
+from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, SYMPTOMS, Network
 
 CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
 OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are enforced loosely
@@ -14,8 +14,8 @@ SPIKE = 30.0  # CPU that falls by this factor has to be seen twice
 LOAD_SPIKE = 10.0  # and so has a number of requests or users that changes by this
 TINY = 1e-9  # a smaller measurement is a rounding error
 FEW = 10.0  # added to those numbers, since small ones jump by chance
-_MEASURED = frozenset((*MEASUREMENTS, *PERCENTILES))
-_OPEN_ENDED = _MEASURED - {"busy", "utilization"} | {"rate", "users"}
+_MEASURED = frozenset((*MEASUREMENTS, *PERCENTILES, *SYMPTOMS))
+_OPEN_ENDED = _MEASURED - {"busy", "utilization", "throttled"} | {"rate", "users"}
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def _fault(network: Network, address: str, value: float, known: Mapping[str, flo
     if value < 0:
         return "negative"
     if value == 0 or (value < TINY and quantity in _MEASURED):
-        return None if quantity in ("rate", "users") else "zero"
+        return None if quantity in ("rate", "users", *SYMPTOMS) else "zero"
     low, high = RANGES.get(quantity, (0, 1e9))
     if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
         high = OVER_CAPACITY
@@ -86,8 +86,8 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
                 signals[address] = accepted[address] = value
                 continue
             cause = _fault(network, address, value, accepted)
-            if cause in ("nan", "zero") and kind is _MEASURED and (idle or signals.get(f"{name}.rate") == 0):
-                continue  # no requests, so nothing to measure
+            if cause in ("nan", "zero") and kind is _MEASURED and (idle or _none_served(name, given)):
+                continue  # nothing to measure
             if cause is None and address in accepted and _is_spike(quantity, accepted[address], value, seconds):
                 confirmed = address in last.unconfirmed and (last.unconfirmed[address] > accepted[address]) == (
                     value > accepted[address]
@@ -106,6 +106,11 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 def _of_kind(network: Network, addresses: tuple[str, ...], kind: Collection[str]) -> list[tuple[str, str, str]]:
     """Each with its name and quantity."""
     return [(a, *network.slots[a][:2]) for a in addresses if network.slots[a].quantity in kind]
+
+
+def _none_served(entry: str, values: Mapping[str, float]) -> bool:
+    requests = values.get(f"{entry}.throughput", values.get(f"{entry}.rate", math.inf))
+    return values.get(f"{entry}.rate") == 0 or 0 < requests <= values.get(f"{entry}.errors", 0.0)
 
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:

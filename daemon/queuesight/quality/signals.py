@@ -4,12 +4,18 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
-from queuesight.model.network import DELAY, LATENCIES, Network
+from queuesight.model.network import DELAY, LATENCIES, PERCENTILES, Network
 
 
 def typical(series: Sequence[float]) -> float:
     finite = [value for value in series if math.isfinite(value)]
     return statistics.median(finite) if finite else math.nan
+
+
+def is_only_bounded(network: Network, address: str, values: Mapping[str, float]) -> bool:
+    """A percentile has no value in its histogram's first bucket. That is no fault while the mean has one."""
+    name, quantity = network.slots[address][:2]
+    return quantity in PERCENTILES and math.isnan(values[address]) and values.get(f"{name}.latency", 0.0) > 0
 
 
 def signal_fault(network: Network, address: str, values: Mapping[str, float]) -> str | None:
@@ -22,7 +28,11 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float]) ->
 
     if math.isnan(value):
         idle = quantity in LATENCIES and values.get(f"{name}.rate", values.get(f"{name}.throughput")) == 0
-        return None if idle else "all NaN: is there no traffic, or a division by zero?"
+        return (
+            None
+            if idle or is_only_bounded(network, address, values)
+            else "all NaN: is there no traffic, or a division by zero?"
+        )
     if value < 0:
         return "negative"
     if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:

@@ -4,7 +4,7 @@ groups:
     rules:
       # The condition, the likeliest cause, and what to do: the status page says the same, in the same order.
       - alert: QueuesightUsersHurt
-        expr: max without (condition) (queuesight_condition{condition=~"slow|overloaded"}) == 1
+        expr: max without (condition) (queuesight_condition{condition=~"slow|overloaded|failing"}) == 1
         for: 3m
         labels: {severity: warning}
         annotations:

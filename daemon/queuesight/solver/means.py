@@ -23,7 +23,7 @@ class Solution(NamedTuple):
 
     values: Floats  # that were solved
     measurements: Floats
-    latency: Floats  # by entry; a view of `measurements`
+    latency: Floats  # by entry; as in `measurements`, but always with the wait for a thread
     thread_wait: Floats  # the part of that before a thread is free
     cpu_time: Floats  # the part on, or waiting for, the entry's own processor
     offered: Floats  # by resource: the utilisation that open load asks for, which may pass 1

@@ -45,7 +45,12 @@ def check_effort(network: Network, values: Floats, limit: float) -> None:
 
 def solve(network: Network, values: Floats) -> Solution:
     """Solve one vector of values, or each row of a matrix."""
-    return _solve_as_given(network, at_own_load(network, values))
+    solution = _solve_as_given(network, at_own_load(network, values))
+    if network.timed_inside is None:
+        return solution
+    measurements = solution.measurements.copy()
+    measurements[..., network.spans["latency"]] -= solution.thread_wait * network.timed_inside
+    return solution._replace(measurements=measurements)
 
 
 def at_own_load(network: Network, values: Floats) -> Floats:

@@ -75,7 +75,7 @@ def _split(text: str, locale: Locale) -> tuple[float, str]:
 
 def unit_size(unit: str, quantity: str) -> float:
     """What one `unit` is in the base unit of `quantity`."""
-    per_time = _PER_TIME.fullmatch(unit.lower()) if quantity in ("rate", "throughput") else None
+    per_time = _PER_TIME.fullmatch(unit.lower()) if quantity in ("rate", "throughput", "errors") else None
     size = 1 / _TIMES[per_time[1]] if per_time else _UNITS.get(quantity, {}).get(unit.lower())
     if size is None:
         raise InputError(f"{quoted(unit)} is not a unit of {quantity}")

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-CAUSES = ("duplicates", "resets", "short_window", "sidecar", "milliseconds", "cpu_over_latency", "few_requests")
+CAUSES: tuple[str, ...] = ("duplicates", "resets", "short_window", "sidecar", "milliseconds", "cpu_over_latency")
+CAUSES += ("few_requests", "failed_scrapes", "new_series", "sampled", "first_bucket")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,9 @@ GAP_SHARE, GAP_RATIO, GAP_REQUESTS = 0.2, 8.0, 10
 
 @dataclass
 class _Bin:
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: Counter[str] = field(default_factory=Counter)  # of the requests that were served
+    failures: Counter[str] = field(default_factory=Counter)
+    failing_time: dict[str, float] = field(default_factory=dict)
     times: "array[float]" = field(default_factory=lambda: array("d"))
     sums: dict[str, float] = field(default_factory=dict)
     latencies: dict[str, list[float]] = field(default_factory=dict)  # by entry, where a percentile is wanted
@@ -45,11 +47,16 @@ class Folder:
         if end <= self.closed_until:
             return None
         into = self._bins.setdefault(end, _Bin())
-        into.counts[request.entry] += 1
-        into.sums[request.entry] = into.sums.get(request.entry, 0.0) + request.latency
-        if request.entry in self._timed:
-            into.latencies.setdefault(request.entry, []).append(request.latency)
-        into.sample.append(request)
+        if request.failed is not None:
+            into.failures[request.entry] += request.failed
+        if request.failed:  # it is quick or slow for reasons of its own, and would bend the means
+            into.failing_time[request.entry] = into.failing_time.get(request.entry, 0.0) + request.latency
+        else:
+            into.counts[request.entry] += 1
+            into.sums[request.entry] = into.sums.get(request.entry, 0.0) + request.latency
+            if request.entry in self._timed:
+                into.latencies.setdefault(request.entry, []).append(request.latency)
+            into.sample.append(request)
         into.times.append(request.time)
         return [self._close(end) for end in sorted(self._bins) if end + self.grace < request.time]
 
@@ -84,8 +91,14 @@ class Folder:
                 values[address] = float(
                     np.quantile(closing.latencies[name], PERCENTILES[quantity], method="median_unbiased")
                 )
-        values |= traffic_signals(network, closing.counts, seconds)
-        return Window(end, values, tuple(sorted(closing.sample)), partial=seconds < WHOLE * window)
+        values |= traffic_signals(network, closing.counts + closing.failures, seconds)
+        values |= {f"{entry}.errors": count / seconds for entry, count in closing.failures.items()}
+        # A failure that took half as long as a good request is taken to have done half of its work.
+        unserved = {
+            entry: max(closing.failures[entry] - spent / (values.get(f"{entry}.latency") or math.inf), 0.0) / seconds
+            for entry, spent in closing.failing_time.items()
+        }
+        return Window(end, values, tuple(sorted(closing.sample)), seconds < WHOLE * window, unserved=unserved)
 
 
 def end_of_window(time: float, window: float) -> float:

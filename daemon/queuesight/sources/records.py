@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from queuesight.common.errors import InputError, quoted, unknown
 from queuesight.common.window import Request, Window
-from queuesight.model.network import INPUTS, MEASUREMENTS, PERCENTILES, Network
+from queuesight.model.network import SIGNALS, Network
 from queuesight.sources.cells import Locale, parse_number, parse_time, unit_size
 from queuesight.sources.settings import ReleaseSettings, Signal
 
@@ -81,10 +81,7 @@ class Schema:
 
     @cached_property
     def columns(self) -> dict[str, Column]:
-        columns = {
-            name: Column(name)
-            for name in (TIME, ENTRY, LATENCY, *self.network.addresses(*INPUTS, *MEASUREMENTS, *PERCENTILES))
-        }
+        columns = {name: Column(name) for name in (TIME, ENTRY, LATENCY, *self.network.addresses(*SIGNALS))}
         for address, signal in self.signals.items():
             if signal.column or not signal.query:  # the scale of a query is the query's alone
                 columns[signal.column or address] = Column(address, signal.scale)

@@ -4,6 +4,7 @@ from datetime import datetime, tzinfo
 
 from queuesight.diagnosis.condition import HURTING
 from queuesight.diagnosis.explain.contrast import TRAFFIC
+from queuesight.diagnosis.traffic import is_load
 from queuesight.diagnosis.wording import change_in_words, listed, resource_in_words, times
 from queuesight.model.network import Network
 from queuesight.monitor.report import Report
@@ -83,10 +84,17 @@ def _state(network: Network, report: Report, zone: tzinfo) -> list[str]:
             "Users aren't hurt" + ", and requests cost what they usually do" * (report.trusted and not report.error)
         ]
     lead = f"{report.condition.capitalize()} since {_clock(report.condition_since or report.time, report.time, zone)}"
+    if report.condition == "failing" and _fails_by_itself(report):
+        return [f"{lead}: {report.condition_reason}", others]
     if report.condition not in HURTING or not cause:
         searched = report.condition in HURTING and not report.warming_up and not report.error
         return [f"{lead}: {report.condition_reason}", "No change in cost or traffic explains that" * searched]
     return [f"{lead}, most likely because {cause}", f"Now {report.condition_reason}", others]
+
+
+def _fails_by_itself(report: Report) -> bool:
+    """The likeliest cause is only what the condition already says."""
+    return not report.suspects or f" {report.suspects[0].subject.removesuffix('.errors')} " in report.condition_reason
 
 
 def _cause(network: Network, report: Report) -> tuple[str, float]:
@@ -95,7 +103,7 @@ def _cause(network: Network, report: Report) -> tuple[str, float]:
         return "", 0.0
     alerting = [s for s in report.suspects if s.subject in report.drift and report.condition not in HURTING]
     first = (alerting or report.suspects)[0]
-    if first.subject.endswith((".rate", ".users")):
+    if is_load(first.subject):
         return change_in_words(network, TRAFFIC, report.traffic), first.since
     return change_in_words(network, first.subject, first.ratio), first.since
 
@@ -103,7 +111,7 @@ def _cause(network: Network, report: Report) -> tuple[str, float]:
 def _room(report: Report, baseline: float | None) -> str:
     if not report.trusted:
         return "The model doesn't explain the data, so headroom and replicas are withheld"
-    if report.headroom is None or report.bottleneck is None or report.condition == "overloaded":
+    if report.headroom is None or report.bottleneck is None or report.condition in ("overloaded", "failing"):
         return ""
     if report.headroom == 0:
         return "Less traffic wouldn't bring it within its objectives"

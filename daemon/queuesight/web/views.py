@@ -25,6 +25,7 @@ CURVE_POINTS = 40
 WHAT_IF_EFFORT = 1e8  # operations in one pass over the model
 CONCERNS = (
     "overloaded",
+    "failing",
     "slow",
     "idle",
     "stale",

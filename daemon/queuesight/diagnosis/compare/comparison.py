@@ -12,6 +12,7 @@ from queuesight.capacity.limits import Limits
 from queuesight.common.arrays import Floats, evenly
 from queuesight.common.errors import InputError
 from queuesight.common.window import Window
+from queuesight.diagnosis.compare.failures import BothSides, failures_of, overall
 from queuesight.diagnosis.compare.gap import Gap, Sides, measure_gap
 from queuesight.diagnosis.compare.reference import fit_reference
 from queuesight.diagnosis.compare.verdict import (
@@ -28,12 +29,15 @@ from queuesight.estimation.causes import causes_of
 from queuesight.estimation.table import Table
 from queuesight.model.network import MEASUREMENTS, Network
 from queuesight.model.readings import read
+from queuesight.quality.failures import RARE, Failures
 from queuesight.solver.solution import solve
 
 FEWEST, MOST = 5, 600  # windows of a side
 COLD = 300.0  # seconds at the start of a new version that are left out
 ITERATIONS, NEAR = 12, 0.02  # AFTER is linearized again until no signal moves by more than this
 OTHER_LOAD = 1.5  # a factor between the loads of the two sides' replicas
+FAILING = "a failed request may skip its work, so what the others cost, and headroom, can't be compared"
+MENDED = "fewer requests fail than before, and the work that they now do doesn't count as a rise"
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Comparison:
     windows: dict[str, int] = field(default_factory=dict)  # that were used
     more_seconds: float | None = None  # of each side, that would settle an undecided one
     notes: list[str] = field(default_factory=list)
+    failures: dict[str, float | None] = field(default_factory=dict)  # the share of requests, `before` and `after`
 
 
 @dataclass(frozen=True)
@@ -83,18 +88,19 @@ def sides_of_versions(
     question: Question, before: Iterable[Window], after: Iterable[Window], past: Table | None = None
 ) -> Sides:
     """A version that has just begun runs cold. Where the two overlap, only that time is compared."""
-    old, new = _tables(question, before, after)
+    (old, new), cold = _tables(question, before, after), 0.0
     if len(new) and len(old) and new.times[0] > old.times[0]:
-        new = new.take(new.times > new.times[0] + COLD - question.seconds)
+        warm = new.times[0] + COLD - question.seconds
+        new, cold = new.take(new.times > warm), max(warm - new.times[-1], 0.0)
     shared = np.isin(old.times, new.times)
     if shared.sum() < FEWEST:
-        return Sides(old, new, past or Table(), side_by_side=False)
+        return Sides(old, new, past or Table(), side_by_side=False, cold=cold)
     past = (past or Table()).join(old.take(~shared))
     return Sides(old.take(shared), new.take(np.isin(new.times, old.times)), past, side_by_side=True)
 
 
 def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
-    """Of the windows that have traffic and a measurement."""
+    """Of the windows that have traffic and a measurement, or failures."""
     network, tables = question.network, []
     for side in sides:
         windows, _ = screened(network, side, question.seconds)
@@ -102,7 +108,7 @@ def _tables(question: Question, *sides: Iterable[Window]) -> list[Table]:
             window
             for window in windows
             if network.total_load(read(network, window.values, network.values).values) > 0
-            and not window.values.keys().isdisjoint(network.addresses(*MEASUREMENTS))
+            and not window.values.keys().isdisjoint(network.addresses(*MEASUREMENTS, "errors"))
         ]
         tables.append(Table.of(usable))
     return tables
@@ -118,9 +124,9 @@ def weigh_sides(question: Question, sides: Sides) -> Evidence:
     before, after = (side.take(evenly(np.arange(len(side)), MOST)) for side in sides[:2])
     causes, sides = causes_of(network, tracked, signals, seconds), sides._replace(before=before, after=after)
     baseline = fit_reference(causes, sides.past.join(before), side_by_side=sides.side_by_side)
-    point = np.zeros(len(causes.each))
+    point, spared = np.zeros(len(causes.each)), failures_of(network, before, after, seconds).spared
     for _ in range(ITERATIONS):
-        evidence = evidence_of(gap := measure_gap(causes, baseline, sides, point))
+        evidence = evidence_of(gap := measure_gap(causes, baseline, sides, point, spared))
         move = np.maximum(evidence.deviation, (point - 2) / 3) - point  # at least a third of each is left
         if np.abs(gap.after.jacobian * move).max() < NEAR:
             break
@@ -129,11 +135,48 @@ def weigh_sides(question: Question, sides: Sides) -> Evidence:
 
 
 def compare_sides(question: Question, sides: Sides) -> Comparison:
-    network, seconds = question.network, question.seconds
-    windows = {"before": len(sides.before), "after": len(sides.after)}
+    """More failures make a release dearer, whatever its good requests cost."""
+    network = question.network
+    failures = failures_of(network, sides.before, sides.after, question.seconds)
+    try:
+        costs = _compare_costs(question, sides)
+    except InputError as error:
+        if not failures.risen:
+            raise
+        costs = Comparison("undecided", windows=_windows(sides), notes=[str(error)])
+    costs = replace(costs, failures={side: overall(network, own) for side, own in failures._asdict().items()})
+    if failures.risen:
+        return _as_failing(costs, failures)
+    return replace(costs, notes=costs.notes + [MENDED] * bool(failures.spared[0]))
+
+
+def _as_failing(costs: Comparison, failures: BothSides) -> Comparison:
+    """Of the costs only what is dearer stands, since all else may be work that wasn't done."""
+    ratios = {}
+    for address in failures.risen:
+        was, now = failures.before.get(address, Failures(0.0, 0.0)), failures.after[address]
+        before, margin = max(was.share, RARE), 1.96 * math.sqrt(now.share * (1 - now.share) / now.requests)
+        ratio, low, high = ((now.share + z * margin) / before for z in (0, -1, 1))
+        ratios[address] = Ratio(ratio, low, high, was.share, now.share)
+    dearer = {subject: costs.parameters[subject] for subject in costs.dearer}
+    rooms = costs.headroom | {"after": None} if costs.headroom else {}
+    notes = [FAILING, *costs.notes]
+    return Comparison(
+        "dearer", [*ratios, *dearer], [], ratios | dearer, None, rooms, costs.windows, None, notes, costs.failures
+    )
+
+
+def _windows(sides: Sides) -> dict[str, int]:
+    return {"before": len(sides.before), "after": len(sides.after)}
+
+
+def _compare_costs(question: Question, sides: Sides) -> Comparison:
+    network, seconds, windows = question.network, question.seconds, _windows(sides)
     if (fewest := min(windows.values())) < FEWEST:
-        note = f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"
-        return Comparison("undecided", windows=windows, more_seconds=(FEWEST - fewest) * seconds, notes=[note])
+        notes = [f"each side needs at least {FEWEST} windows with traffic, once it has warmed up"]
+        notes += [f"a new version's first {COLD / 60:g} minutes are left out, as it runs cold"] * bool(sides.cold)
+        more_seconds = sides.cold + (FEWEST - fewest) * seconds
+        return Comparison("undecided", windows=windows, more_seconds=more_seconds, notes=notes)
     evidence = weigh_sides(question, sides)
     gap, found = evidence.gap, judge(evidence, question.tolerance)
     notes, more = [*found.doubts, *_of_the_loads(gap, sides)], None

@@ -31,6 +31,7 @@ class Sides(NamedTuple):
     after: Table
     past: Table  # more of BEFORE, which only teaches how its costs follow load
     side_by_side: bool  # the two ran at once
+    cold: float = 0.0  # seconds for which a new version has yet to run before its windows count
 
 
 class Side(NamedTuple):
@@ -50,9 +51,17 @@ class Gap(NamedTuple):
     lasting: Floats  # the covariance of what longer sides wouldn't remove
     load_ratio: float  # of the replicas that differ most
     follows_load: bool  # how costs do was learned
+    spared: tuple[float, float]  # the greatest share of each side's work that its failures may have skipped
+
+    @property
+    def difference(self) -> Floats:
+        """Of AFTER from BEFORE, less as much of it as failures can explain."""
+        whole = self.after.mean - self.before.mean + self.after.jacobian @ self.point
+        higher, lower = (-math.log(max(1 - share, 1e-6)) for share in self.spared)
+        return np.asarray(whole - np.clip(whole, -lower, higher))
 
 
-def measure_gap(causes: Causes, baseline: Baseline, sides: Sides, point: Floats) -> Gap:
+def measure_gap(causes: Causes, baseline: Baseline, sides: Sides, point: Floats, spared: tuple[float, float]) -> Gap:
     before, after = _side(causes, baseline, sides.before, 0 * point), _side(causes, baseline, sides.after, point)
     was, now = before.sensor.nominal, after.sensor.nominal
     loads, count = np.log(_loads(now) / _loads(was)), len(causes.places)
@@ -67,7 +76,7 @@ def measure_gap(causes: Causes, baseline: Baseline, sides: Sides, point: Floats)
     open_ = was.covariance.dense()[:count, :count] + np.diag(QUEUEING**2 * causes.kinds["wait"][:count])
     own = math.hypot(OWN, OWN_BY_LOAD * (not sides.side_by_side) * np.abs(loads).max())
     lasting = (costs * sizes**2) @ costs.T + apart @ open_ @ apart.T + (own * after.jacobian[:, count:]) ** 2
-    return Gap(before, after, point, lasting, math.exp(loads[np.abs(loads).argmax()]), follows_load)
+    return Gap(before, after, point, lasting, math.exp(loads[np.abs(loads).argmax()]), follows_load, spared)
 
 
 def typical(network: Network, table: Table) -> tuple[Floats, Floats]:

@@ -63,8 +63,7 @@ class Evidence(NamedTuple):
 
 def evidence_of(gap: Gap, longer: float = 1.0) -> Evidence:
     """Had both sides gone on as they are for so many times as long."""
-    causes, jacobian = gap.after.sensor.nominal.causes, gap.after.jacobian
-    difference = gap.after.mean - gap.before.mean + jacobian @ gap.point
+    causes, jacobian, difference = gap.after.sensor.nominal.causes, gap.after.jacobian, gap.difference
     covariance = (gap.before.covariance + gap.after.covariance) / longer + gap.lasting
     whitener = whitener_of(covariance + _unknown_queueing(causes, difference))
     cause, lifetime, odds, _, size = causes.onsets

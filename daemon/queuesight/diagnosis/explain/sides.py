@@ -4,12 +4,14 @@ import numpy as np
 
 from queuesight.common.errors import InputError
 from queuesight.diagnosis.compare.comparison import FEWEST, Question, weigh_sides
+from queuesight.diagnosis.compare.failures import failures_of
 from queuesight.diagnosis.compare.gap import Sides
 from queuesight.diagnosis.compare.verdict import judge
 from queuesight.diagnosis.explain.contrast import Contrast, Factor, measured_factors
 from queuesight.diagnosis.explain.explanation import Explanation, explanation_of
 from queuesight.model.network import LOADS
 from queuesight.model.readings import FULL, utilization_of
+from queuesight.quality.failures import in_words
 
 
 def explain_sides(question: Question, sides: Sides) -> Explanation:
@@ -29,5 +31,7 @@ def explain_sides(question: Question, sides: Sides) -> Explanation:
     notes = found.doubts
     if uncounted := [address for address in network.addresses(*LOADS) if address not in sides.after.columns]:
         notes = [*notes, f"{', '.join(uncounted)} isn't measured, so a change in it can't be told from one in cost"]
+    failures = failures_of(network, sides.before, sides.after, question.seconds)
+    notes = [*(f"{in_words(a, failures.after[a])} after, and may skip their work" for a in failures.risen), *notes]
     before, after = latencies
     return explanation_of(Contrast(network, old.nominal.values, factors, before, after, busiest >= FULL), notes)

@@ -55,27 +55,30 @@ def items_of_records(
 
 
 def _requests(hits: Iterable[Hit], name: str, schema: Schema, warn: Warn) -> Iterator[Item]:
-    """A failure is quick or slow for reasons of its own, so it would bend the means."""
-    tally, used = Tally(), False
+    """A transaction's row is only the sum of its requests, and so counts only where those don't."""
+    tally, counted = Tally(), dict[str, bool]()
     for hit in hits:
+        if hit.transaction and counted.get(hit.thread):
+            continue
         entry = schema.entry_of(hit.names)
         tally.add(entry, hit.names[0] if hit.names else "", failures=hit.failed)
-        if entry and not hit.failed:
-            used = True
-            yield Item(tally.total, Request(hit.time, entry, hit.latency), hit.exact)
-    _conclude(f"{name}: {tally.in_words()}", used, warn)
+        if not hit.transaction:
+            counted[hit.thread] = entry is not None
+        if entry:
+            yield Item(tally.total, Request(hit.time, entry, hit.latency, hit.failed), hit.exact)
+    _conclude(name, tally, warn)
 
 
 def _history(file: TextFile, schema: Schema, warn: Warn) -> Iterator[Item]:
     tally = Tally()
     windows = list(locust.windows(file, schema, tally, warn))
-    _conclude(f"{file.name} (Locust): {tally.in_words(failed_are_kept=True)}", tally.total > tally.unmatched, warn)
+    _conclude(f"{file.name} (Locust)", tally, warn)
     if not windows:
         raise InputError(f"{file.name}: the run doesn't fill one window of {schema.window:g} s")
     return (Item(number, window) for number, window in enumerate(windows, 1))
 
 
-def _conclude(summary: str, usable: bool, warn: Warn) -> None:
-    if not usable:
-        raise InputError(f"no request can be used. {summary}")
-    warn(summary)
+def _conclude(name: str, tally: Tally, warn: Warn) -> None:
+    if tally.total == tally.unmatched:
+        raise InputError(f"no request can be used. {name}: {tally.in_words()}")
+    warn(f"{name}: {tally.in_words()}")

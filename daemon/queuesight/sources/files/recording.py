@@ -41,7 +41,7 @@ class Recording:
 
     def requests(self) -> Iterator[Request]:
         """For the methods that go by the order of arrivals and departures."""
-        return self._requests() if self.of_requests and self.exact else iter(())
+        return (r for r in self._requests() if not r.failed) if self.of_requests and self.exact else iter(())
 
     def windows(self) -> Iterator[Window]:
         windows = self._folded() if self.of_requests else self._merged()

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import suppress
@@ -9,10 +10,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from queuesight.common.settings import format_duration
+from queuesight.model.network import PERCENTILES, SYMPTOMS
 from queuesight.sources.finding import Finding
+from queuesight.sources.prometheus.buckets import percentile_of
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.copies import Copy, find_copies
 from queuesight.sources.prometheus.counters import resets_in_words, restless, sample_intervals
+from queuesight.sources.prometheus.coverage import gaps_in
 from queuesight.sources.prometheus.labels import SIDECARS
 from queuesight.sources.prometheus.promql import Selector, among, restricted, selectors_in
 from queuesight.sources.prometheus.replies import BadQuery
@@ -21,6 +25,7 @@ from queuesight.sources.records import Schema
 
 SCRAPES = 4  # in a window, so that rate() survives a lost one
 MATTERS = 0.1  # series that change a signal by less than this share are let be
+_BOUND = re.compile(r"\d+(\.\d+)?(e[-+]?\d+)?|\+Inf")
 
 
 class _Use(NamedTuple):
@@ -36,14 +41,33 @@ async def audit(client: Client, schema: Schema) -> list[Finding]:
     steady = replace(schema, window=10 * schema.window)  # or chance would pass for an effect
     for signal, query in sorted(queries_of(steady).items(), key=lambda item: item[0].endswith(".latency")):
         for selector, counter in selectors_in(query).items():
-            if signal not in schema.percentiles and not selector.metric.endswith("_sum"):
+            summed = signal not in schema.percentiles and schema.network.slots[signal].quantity not in SYMPTOMS
+            if summed and not selector.metric.endswith("_sum"):
                 uses.setdefault(selector, _Use(signal, query, selector, counter))
     found: dict[tuple[str, str], Finding] = {}
     for use in uses.values():
         with suppress(BadQuery):
             async for finding in _findings(client, schema, use):
                 found.setdefault((finding.cause, use.selector.metric), finding)
+    for signal in (signal for signal in schema.percentiles if signal in schema.signals):
+        with suppress(BadQuery):
+            async for finding in _first_bucket(client, steady, signal):
+                found[finding.cause, signal.rpartition(".")[0]] = finding
     return list(found.values())
+
+
+async def _first_bucket(client: Client, schema: Schema, signal: str) -> AsyncIterator[Finding]:
+    """`histogram_quantile` makes up a value there, as a share of the bucket's bound."""
+    query, share = queries_of(schema).get(signal, ""), PERCENTILES[schema.network.slots[signal].quantity]
+    for selector in [s for s in selectors_in(query) if s.metric.endswith("_bucket") and not schema.each][:1]:
+        reply = await client.values(f"sum by (le) (rate({selector}[{format_duration(schema.window)}]))")
+        counts = {float(labels["le"]): count for labels, count in reply if _BOUND.fullmatch(labels.get("le", ""))}
+        if percentile_of(counts, share) == 0:
+            made_up = "histogram_quantile" in query
+            effect = "histogram_quantile makes its value up" if made_up else "it is left out"
+            bound = f"le={min(bound for bound in counts if bound > 0):g}"
+            message = f"it lies in the first bucket, {bound}, which only bounds it, so {effect}; add lower buckets"
+            yield Finding(signal, "first_bucket", message, fault=made_up)
 
 
 async def _findings(client: Client, schema: Schema, use: _Use) -> AsyncIterator[Finding]:
@@ -55,6 +79,9 @@ async def _findings(client: Client, schema: Schema, use: _Use) -> AsyncIterator[
             yield _short_window(use, schema.window, interval)
         for target in (await restless(client, selector, interval))[:1]:
             yield Finding(use.signal, "resets", resets_in_words(selector.metric, target))
+        if use.signal.endswith((".rate", ".throughput")):
+            async for finding in gaps_in(client, use.signal, selector, 10 * schema.window):
+                yield finding
 
     copies = await _copies(client, use, interval)
     of_containers = selector.metric.startswith(("container_", "kube_pod_container_"))
@@ -84,7 +111,9 @@ async def _copies(client: Client, use: _Use, interval: float) -> list[Copy]:
     """A sum of durations tells copies from equal shares better than their count does."""
     selector = use.selector
     if not selector.metric.endswith("_count"):
-        return await find_copies(client, selector, interval, counter=use.counter)
+        # One exporter reports on many pods, whose equal shares of the load are no copies.
+        pods = ("pod", "exported_pod") if selector.metric.startswith("container_") else ()
+        return await find_copies(client, selector, interval, counter=use.counter, subjects=pods)
     return await find_copies(client, selector._replace(metric=selector.metric.removesuffix("count") + "sum"), interval)
 
 

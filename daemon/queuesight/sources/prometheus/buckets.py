@@ -30,7 +30,7 @@ def from_buckets(schema: Schema, address: str, reply: list[Series]) -> tuple[lis
     for labels, by_time in histograms.items():
         samples = [(time, percentile_of(counts, share)) for time, counts in sorted(by_time.items())]
         beyond |= bool(samples) and samples[-1][1] == math.inf
-        found.append(Series(dict(labels), [sample for sample in samples if sample[1] != math.inf]))
+        found.append(Series(dict(labels), [sample for sample in samples if sample[1] not in (0, math.inf)]))
 
     bounds = {float(series.labels["le"]) for series in reply}
     highest = max(bounds - {math.inf}, default=0.0) * schema.signals[address].scale
@@ -44,11 +44,18 @@ def from_buckets(schema: Schema, address: str, reply: list[Series]) -> tuple[lis
             found,
             f"{what} is beyond the histogram's highest finite bucket, {amount(address, highest)}; add a higher one",
         )
+    lowest = min((bound for bound in bounds if bound > 0), default=0.0) * schema.signals[address].scale
+    if fixed and 0 < objective < lowest:
+        within = f"is within the histogram's first bucket, of up to {amount(address, lowest)}"
+        return found, f"the objective of {amount(address, objective)} {within}; add a lower one"
     return found, None
 
 
 def percentile_of(counts: Mapping[float, float], share: float) -> float:
-    """`counts` are cumulative, by upper bound. NaN with no requests, and infinite beyond the highest finite bound."""
+    """`counts` are cumulative, by upper bound. NaN with no requests.
+
+    The first bucket and the last only bound a percentile, which is then 0 or infinite.
+    """
     total = counts.get(math.inf, math.nan)
     if not total > 0:
         return math.nan
@@ -57,6 +64,8 @@ def percentile_of(counts: Mapping[float, float], share: float) -> float:
     if high == math.inf:
         return high
     low = max((bound for bound, _ in points if bound < high), default=0.0)
+    if not low:
+        return 0.0
     telling = [(math.log(bound), _weibull(under)) for bound, under in points if 1e-9 < under < 1 - 1e-9]
     below, above = [p for p in telling if p[0] < math.log(high)], [p for p in telling if p[0] >= math.log(high)]
     pair = [below[-1], above[0]] if below and above else below[-2:] or above[:2]

@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import ipaddress
 import math
 import re
 import time
@@ -10,6 +11,7 @@ from contextlib import asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlencode
+from urllib.request import getproxies, proxy_bypass
 
 import aiohttp
 
@@ -35,6 +37,8 @@ class Client:
         self._parsing = asyncio.Lock()  # several threads would finish no sooner, and keep the GIL from the event loop
         self._paused_until = 0.0
         self._refusals = 0
+        self._is_victoria = False
+        self._proxy = _proxy_for(settings)
         self._warnings: set[str] = set()
 
     async def query(self, expression: str, at: float | None = None) -> list[Series]:
@@ -52,8 +56,10 @@ class Client:
     async def query_range(self, expression: str, start: float, end: float, step: float) -> list[Series]:
         # The server truncates the step to milliseconds, so each time is given a little over.
         times = {"start": f"{start:.3f}", "end": f"{end + 0.001:.3f}", "step": f"{step + 0.0001:.4f}"}
-        # To suit its cache, VictoriaMetrics would move the times of a long range.
-        return await self._ask("query_range", {"query": expression, "nocache": "1"} | times, read_series)
+        parameters, known = {"query": expression} | times, self._is_victoria
+        # To suit its cache, VictoriaMetrics would move the times of a long range. Others may refuse the parameter.
+        reply = await self._ask("query_range", parameters | ({"nocache": "1"} if known else {}), read_series)
+        return reply if known == self._is_victoria else await self.query_range(expression, start, end, step)
 
     def _headers(self) -> dict[str, str]:
         headers = {name: value.get_secret_value() for name, value in self.settings.headers.items()}
@@ -102,7 +108,7 @@ class Client:
 
     async def _send(self, route: str, parameters: dict[str, str]) -> tuple[Reply, float | None]:
         """The reply, and the seconds of its Retry-After."""
-        address = self.settings.address
+        address, through = self.settings.address, " through the environment's proxy" * bool(self._proxy)
         try:
             headers = self._headers()
             secrets = self._secrets(headers)
@@ -116,9 +122,10 @@ class Client:
         try:
             # A redirect would take the custom headers to another host.
             asking = self._session.request(
-                "POST" if long else "GET", url, headers=headers, allow_redirects=False, **sent
+                "POST" if long else "GET", url, headers=headers, allow_redirects=False, proxy=self._proxy, **sent
             )
             async with asking as reply:
+                self._is_victoria |= "X-Server-Hostname" in reply.headers
                 body = bytearray()
                 async for chunk in reply.content.iter_chunked(1 << 16):
                     body += chunk
@@ -130,10 +137,25 @@ class Client:
             raise Unavailable("timeout", problem, costly=True) from None
         except aiohttp.ClientConnectorError as error:
             reason = getattr(error, "certificate_error", None) or error.os_error
-            raise Unavailable("connection", f"can't connect to {address}: {reason}") from None
+            raise Unavailable("connection", f"can't connect to {address}{through}: {reason}") from None
+        except aiohttp.ClientHttpProxyError as error:
+            raise Unavailable("connection", f"can't connect to {address}{through}: HTTP {error.status}") from None
         except aiohttp.ClientError as error:  # its text may quote the URL or the reply
             raise Unavailable("connection", f"{address} broke off its reply ({type(error).__name__})") from None
         return Reply(address, reply.status, body, secrets), _seconds_until(reply.headers.get("Retry-After", ""))
+
+
+def _proxy_for(settings: PrometheusSettings) -> str | None:
+    """As Go's programs read HTTPS_PROXY, HTTP_PROXY and NO_PROXY. aiohttp would take a password from .netrc too."""
+    host, proxies = settings.parts.hostname or "", getproxies()
+    with suppress(ValueError):
+        address, exempt = ipaddress.ip_address(host), re.findall(r"[\da-f.:]+/\d+", proxies.get("no", ""))
+        if address.is_loopback or any(address in ipaddress.ip_network(net, strict=False) for net in exempt):
+            return None
+    proxy = proxies.get(settings.parts.scheme)
+    if not proxy or host == "localhost" or proxy_bypass(settings.parts.netloc.rpartition("@")[2]):
+        return None
+    return proxy if "://" in proxy else f"http://{proxy}"
 
 
 def _read_values(data: Any) -> list[tuple[dict[str, str], float]]:

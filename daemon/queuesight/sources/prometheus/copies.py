@@ -15,6 +15,7 @@ from queuesight.common.arrays import Floats
 from queuesight.common.settings import format_duration
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import (
+    DOTTED,
     NAMESPACE,
     OF_A_REQUEST,
     PARTS,
@@ -26,7 +27,7 @@ from queuesight.sources.prometheus.labels import (
     first_of,
     per_target,
 )
-from queuesight.sources.prometheus.promql import Selector, equal
+from queuesight.sources.prometheus.promql import Selector, narrowing
 
 SCRAPES = 20  # whose samples are compared
 NEIGHBOURS = 5  # in the order of their totals, with which a series is compared
@@ -146,8 +147,8 @@ def _kinds(pairs: list[Copy]) -> list[list[Copy]]:
 async def _curve(client: Client, selector: Selector, labels: LabelSet, span: str) -> Floats:
     """The times and the totals of one target's samples, as two rows."""
     totals: dict[float, float] = defaultdict(float)
-    for series in await client.query(f"{selector.where(*equal(labels))}[{span}]"):
-        if series.is_total and _key(series.labels, less=(*OF_A_REQUEST, "__name__")) == _key(labels):
+    for series in await client.query(f"{selector.where(*narrowing(labels))}[{span}]"):
+        if series.is_total and _key(series.labels, less=(*OF_A_REQUEST, *DOTTED, "__name__")) == _key(labels):
             for time, value in series.samples:
                 totals[time] += value
     return np.array(sorted(totals.items())).reshape(-1, 2).T

@@ -7,7 +7,7 @@ import statistics
 from queuesight.common.settings import format_duration
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import POD, LabelSet, first_of, per_target
-from queuesight.sources.prometheus.promql import Selector, equal
+from queuesight.sources.prometheus.promql import Selector, narrowing
 from queuesight.sources.prometheus.replies import Series
 
 MOST_JOBS = 30  # whose samples are read; those with the fewest come first
@@ -25,7 +25,10 @@ async def sample_intervals(client: Client, selector: Selector) -> Intervals:
         f"topk by (job, namespace) (1, count_over_time({selector}[15m]))"
     )  # native histograms
     replies = await asyncio.gather(
-        *(client.query(f"{Selector(selector.metric).where(*equal(labels))}[15m]") for labels, _ in chosen[:MOST_JOBS])
+        *(
+            client.query(f"{Selector(selector.metric).where(*narrowing(labels))}[15m]")
+            for labels, _ in chosen[:MOST_JOBS]
+        )
     )
     return {
         (series.labels.get("job", ""), series.labels.get("namespace", "")): _interval(

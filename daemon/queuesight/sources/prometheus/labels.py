@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Mapping
 
+from queuesight.sources.prometheus.promql import label_name
+
 LabelSet = Mapping[str, str]
 
 # Each list has the most telling name first. A scrape renames a label that clashes with the target's to `exported_…`.
@@ -28,8 +30,19 @@ STATUS: tuple[str, ...] = (
     "http_status_code",
     "http_response_status_code",
 )
-STATUS += ("response_code", "grpc_code", "grpc_response_status", "rpc_grpc_status_code")
-OF_A_REQUEST = (*ROUTE, *METHOD, *STATUS, "outcome", "exception", "error", "error_type", "response_flags", "le")
+STATUS += ("response_code", "grpc_code", "grpc_response_status", "rpc_grpc_status_code", "envoy_response_code_class")
+STATEMENT = ("queryid", "query", "datname", "datid", "user", "rolname", "digest", "digest_text", "schema", "cmd")
+OF_A_REQUEST: tuple[str, ...] = (*ROUTE, *METHOD, *STATUS, *STATEMENT, "outcome", "exception", "error", "error_type")
+OF_A_REQUEST += (
+    "response_flags",
+    "le",
+)
+# OpenTelemetry's own spelling, which Prometheus 3 can keep. Its predecessor refuses a query that has one of these.
+DOTTED: tuple[str, ...] = ("http.route", "rpc.method", "http.request.method", "http.response.status_code")
+DOTTED += (
+    "rpc.grpc.status_code",
+    "error.type",
+)
 
 RELAYED_POD = ("exported_pod", "k8s_pod_name", "exported_instance")  # the application's, where a collector is scraped
 POD = (*RELAYED_POD, "kubernetes_pod_name", "pod_name", "pod")
@@ -64,4 +77,5 @@ def differing(one: LabelSet, other: LabelSet) -> frozenset[str]:
 
 def per_target(operator: str, inner: object) -> str:
     """One series for each process that counts, and for each copy of one."""
-    return f"{operator} without ({', '.join(OF_A_REQUEST)}) ({inner})"
+    labels = OF_A_REQUEST + DOTTED * ("{__name__=" in str(inner))  # that is how a name with dots is selected
+    return f"{operator} without ({', '.join(map(label_name, labels))}) ({inner})"

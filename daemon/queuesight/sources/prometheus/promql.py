@@ -10,9 +10,11 @@ _TOKEN = re.compile(
     rf"""{_STRING} | \#.* | \[[^\]]*\] | [\d.][\w.]*
     | (?:by|without|on|ignoring|group_left|group_right) \s* \([^)]*\)
     | (?P<metric>[a-zA-Z_:][\w:]*) (?P<call>\s*(?=\(|by\b|without\b))?
-      (?: \s* \{{ (?P<matchers>(?:{_STRING}|[^}}"'`])*) \}} )?""",
+      (?: \s* \{{ (?P<matchers>(?:{_STRING}|[^}}"'`])*) \}} )?
+    | \{{ \s* (?:__name__\s*=\s*)? "(?P<quoted>[^"\\]+)" \s* (?:, (?P<others>(?:{_STRING}|[^}}"'`])*) )? \}}""",
     re.VERBOSE,
 )
+_PLAIN = re.compile(r"[a-zA-Z_:][\w:]*", re.ASCII)  # Prometheus 3 allows any other name too, in quotes
 _KEYWORDS = {"and", "or", "unless", "bool", "offset", "atan2", "group_left", "group_right", "inf", "nan"}
 _RANGE_AND_CLOSE = re.compile(r"\s*\[[^\]]*\](\s*offset\s+[\w$]+)?\s*\)")
 _RATE = re.compile(r"\b(i?rate|increase)\s*\(\s*$")
@@ -23,6 +25,8 @@ class Selector(NamedTuple):
     matchers: tuple[str, ...] = ()
 
     def __str__(self) -> str:
+        if not is_plain(self.metric):
+            return f"{{{','.join([f'__name__={literal(self.metric)}', *self.matchers])}}}"
         return f"{self.metric}{{{','.join(self.matchers)}}}" if self.matchers else self.metric
 
     def where(self, *matchers: str) -> "Selector":
@@ -34,18 +38,31 @@ def literal(text: str) -> str:
     return json.dumps(text, ensure_ascii=False)
 
 
+def is_plain(name: str) -> bool:
+    return bool(_PLAIN.fullmatch(name))
+
+
+def label_name(name: str) -> str:
+    return name if is_plain(name) else literal(name)
+
+
 def escaped(text: str) -> str:
     """`text` as a regular expression that matches only itself."""
     return "".join(f"\\{character}" if character in r"\.+*?()|[]{}^$" else character for character in text)
 
 
 def equal(labels: Mapping[str, str]) -> list[str]:
-    return [f"{name}={literal(value)}" for name, value in labels.items() if name.isidentifier() and name != "__name__"]
+    return [f"{label_name(name)}={literal(value)}" for name, value in labels.items() if name != "__name__"]
+
+
+def narrowing(labels: Mapping[str, str]) -> list[str]:
+    """Matchers for a series that every store understands. They may pass a few others too."""
+    return equal({name: value for name, value in labels.items() if is_plain(name)})
 
 
 def among(label: str, values: Iterable[str], *, negated: bool = False) -> str:
     """A matcher for these values, or for all others. With no values, none is needed to leave them out."""
-    distinct = sorted(set(values))
+    label, distinct = label_name(label), sorted(set(values))
     if len(distinct) == 1:
         return f"{label}{'!=' if negated else '='}{literal(distinct[0])}"
     if negated and not distinct:
@@ -54,7 +71,7 @@ def among(label: str, values: Iterable[str], *, negated: bool = False) -> str:
 
 
 def aggregate(operator: str, by: Iterable[str], inner: object) -> str:
-    labels = ", ".join(dict.fromkeys(by))
+    labels = ", ".join(map(label_name, dict.fromkeys(by)))
     return f"{operator} by ({labels}) ({inner})" if labels else f"{operator}({inner})"
 
 
@@ -69,6 +86,8 @@ def _selectors(query: str) -> Iterator[tuple[re.Match[str], Selector]]:
     for token in _TOKEN.finditer(query):
         if token["metric"] and token["call"] is None and token["metric"].lower() not in _KEYWORDS:
             yield token, Selector(token["metric"]).where((token["matchers"] or "").strip().rstrip(","))
+        elif token["quoted"]:
+            yield token, Selector(token["quoted"]).where((token["others"] or "").strip().rstrip(","))
 
 
 def selectors_in(query: str) -> dict[Selector, bool]:

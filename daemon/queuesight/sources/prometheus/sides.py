@@ -62,12 +62,18 @@ async def windows_of_version(
     """Other tiers serve all versions alike, and so their measurements are left out."""
     schema, version = stretch.schema, await _find(client, stretch, label, value, tier)
     own, slots = queries_on(schema, version.processor), schema.network.slots
-    labels = {s: await _labels_of(client, stretch, [s], label) for query in own.values() for s in selectors_in(query)}
+    selectors = dict.fromkeys(selector for query in own.values() for selector in selectors_in(query))
+    labels = {selector: await _labels_of(client, stretch, [selector], label) for selector in selectors}
     split = {address: part for address, query in own.items() if (part := _split(query, version, labels))}
-    traffic = traffic_on(schema, version.processor)
-    if not traffic.keys() & split.keys():
+    # A tier with no rate of its own still counts its requests, for its mean latency.
+    traffic = traffic_on(schema, version.processor) or _counts_behind(schema, own)
+    ours = {address: part for address, query in traffic.items() if (part := _split(query, version, labels))}
+    if ours:
+        part, whole = (_total(schema, [queries[address] for address in ours]) for queries in (ours, traffic))
+    elif split and version.replicas and not traffic:  # then each replica is taken to get the same
+        part, whole = _replicas(schema, version, among(label, [value])), _replicas(schema, version)
+    else:
         raise InputError(f"the requests of {version.processor} can't be split by `{label}`: {_UNSPLIT}")
-    part, whole = (_total(schema, [queries[a] for a in traffic if a in split]) for queries in (split, traffic))
     signals = {}
     for address, signal in schema.signals.items():
         quantity = slots[address].quantity
@@ -77,15 +83,24 @@ async def windows_of_version(
             signals[address] = signal.model_copy(update={"query": f"({signal.query}) * {part} / {whole}"})
         elif quantity in SIZES and address != f"{version.processor}.replicas":
             signals[address] = signal
-        elif address in own and quantity not in SIZES:
+        elif address in own and quantity not in (*SIZES, "unscraped"):
             remark("unsplit", f"{address} can't be split by `{label}`, and is left out: {_UNSPLIT}")
     if version.replicas:
-        ours = any_of(
-            [s.where(among(label, [value])) for s in version.carriers], *schema.each, next(iter(version.replicas))
-        )
-        signals.setdefault(f"{version.processor}.replicas", Signal(query=aggregate("count", schema.each, ours)))
+        replicas = Signal(query=_replicas(schema, version, among(label, [value])))
+        signals.setdefault(f"{version.processor}.replicas", replicas)
     windows = await windows_of(client, stretch._replace(schema=replace(schema, signals=signals)), remark)
-    return [window for window in windows if any(window.values.get(address, 0) > 0 for address in traffic)]
+    served = ours.keys() & split.keys() or schema.network.addresses(*LOADS)
+    return [window for window in windows if any(window.values.get(address, 0) > 0 for address in served)]
+
+
+def _counts_behind(schema: Schema, queries: dict[str, str]) -> dict[str, str]:
+    counts = [s for query in queries.values() for s in selectors_in(query) if s.metric.endswith("_count")]
+    return {str(count): aggregate("sum", schema.each, f"rate({count}[$window])") for count in counts}
+
+
+def _replicas(schema: Schema, version: _Version, *matchers: str) -> str:
+    carrying = [selector.where(*matchers) for selector in version.carriers]
+    return aggregate("count", schema.each, any_of(carrying, *schema.each, next(iter(version.replicas))))
 
 
 async def _find(client: Client, stretch: Stretch, label: str, value: str, tier: str | None) -> _Version:

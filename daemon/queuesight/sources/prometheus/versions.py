@@ -23,12 +23,14 @@ def queries_on(schema: Schema, processor: str) -> dict[str, str]:
 
 
 def traffic_on(schema: Schema, processor: str) -> dict[str, str]:
-    """A called entry's `rate` is only a part of its `throughput`."""
+    """A called entry's `rate` is only a part of its `throughput`, and calls within the tier are no traffic."""
+    network = schema.network
+    inner = network.shape.callee[network.hosts[network.callers] == network.hosts[network.shape.callee]]
     queries = queries_on(schema, processor)
     return {
         address: query
         for address, query in queries.items()
-        if address.endswith(".throughput")
+        if (address.endswith(".throughput") and network.slots[address].owner not in inner)
         or (address.endswith(".rate") and address.removesuffix("rate") + "throughput" not in queries)
     }
 

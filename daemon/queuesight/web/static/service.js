@@ -14,6 +14,7 @@ const LOOK_FOR = {
   demand: "Look for a release, or a lost index or cache.",
   cost: "Look for a release, a cold start, or a busy host.",
   delay: "Look for a lock, a slow disk, or a slow dependency that it calls.",
+  errors: "Look for a release, or a dependency that is down; its log will have the errors.",
   latency: "Look for a release, a lock, or a slow dependency.",
   calls: "Look for a query in a loop, retries, or a cache that misses.",
   background: "Look for a batch job, or garbage collection.",
@@ -21,7 +22,7 @@ const LOOK_FOR = {
 
 const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hint));
 
-const isHurting = ({ condition }) => ["slow", "overloaded"].includes(condition);
+const isHurting = ({ condition }) => ["slow", "overloaded", "failing"].includes(condition);
 
 // Only a change that is news is explained and mended; a healthy service always differs a little from its usual.
 const hasNews = ({ explanation, suspects, condition }) => explanation && (suspects.length > 0 || condition !== "healthy");
@@ -33,6 +34,7 @@ function canary([processor, { version, baseline, comparison: { verdict, cost } }
 
 function advice(service) {
   const { concern, explanation } = service, hurting = isHurting(service);
+  if (concern === "failing") return ["What to do", html("p", {}, LOOK_FOR.errors)];
   const isCalledFor = ({ subject }) => hurting || concern === "tight" || (concern === "dearer" && subject in explanation.causes);
   const remedies = explanation?.remedies.filter(isCalledFor) ?? [];
   const remedy = ({ subject, action, seconds, latency }) =>

@@ -66,6 +66,7 @@ export function timeline(service, history, log) {
   const shared = { ...axisOf(history), height: 124, marks: marksOf(service, log) };
   const latency = measured(service, history, ["latency", "p50", "p90", "p95", "p99"]);
   const limits = latency.filter(({ address }) => service.objectives[address]).map(({ address, kind }) => [service.objectives[address], kind]);
+  const failed = measured(service, history, ["errors"]), perSecond = (rate) => `${Number(rate.toPrecision(3))}/s`;
 
   function plot(name, hint, series, yLabel, more = {}) {
     const latest = series.filter(({ kind, points }) => kind !== "other" && points.at(-1)?.[1] != null).map(({ name, points }) => `${name} is at ${yLabel(points.at(-1)[1])}`);
@@ -75,7 +76,8 @@ export function timeline(service, history, log) {
   }
   return [
     plot("Latency", limits.length > 0 && "objectives are dashed", latency, duration, { limits }),
-    plot("Traffic", "requests a second", measured(service, history, ["rate", "throughput"]), (rate) => `${Number(rate.toPrecision(3))}/s`, { least: 0 }),
+    plot("Traffic", "requests a second", measured(service, history, ["rate", "throughput"]), perSecond, { least: 0 }),
+    failed.some(({ points }) => points.some(([, rate]) => rate > 0)) && plot("Failures", "requests a second", failed, perSecond, { least: 0 }),
     plot("Cost", "over its baseline", costs(service, history, log), (ratio) => `${Number(ratio.toPrecision(2))}×`, { least: 0 }),
   ];
 }

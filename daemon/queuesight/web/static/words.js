@@ -44,6 +44,7 @@ const QUANTITIES = {
   background: "CPU outside requests",
   think: "a user's pause",
   rate: "requests a second",
+  errors: "failed requests",
   quota: "CPU limit",
   utilization: "CPU in use",
 };

@@ -16,7 +16,7 @@ from queuesight.sources.files.lines import TextFile
 from queuesight.sources.files.logs.hits import Hit, Warn, number_of, read_each, stamp_of, text_rows
 from queuesight.sources.records import parse_json
 
-FAILED = 499  # nginx's status for a client that gave up, and all of the server's errors
+FAILED = {429, *range(499, 1000)}  # shed load, nginx's status for a client that gave up, and the server's errors
 FEWEST_MICROSECONDS = 500  # a typical time below this may as well be in milliseconds
 _QUOTED = r'"(?:[^"\\]|\\.)*"'
 _LINE = re.compile(rf"[^\[]*\[(?P<time>[^\]]+)\] +(?P<request>{_QUOTED}) +(?P<status>\d{{3}}) +\S+(?P<rest>.*)")
@@ -46,7 +46,7 @@ def hits(file: TextFile, first: str, warn: Warn) -> Iterator[Hit]:
         latency = float(duration) * (1 if "." in duration else unit)
         time = ended or time + latency * ("." not in duration)
         return Hit(
-            time, _target(match["request"].strip('"')), latency, int(match["status"]) >= FAILED, exact or bool(ended)
+            time, _target(match["request"].strip('"')), latency, int(match["status"]) in FAILED, exact or bool(ended)
         )
 
     return read_each(file, text_rows(file), read, warn)
@@ -63,7 +63,7 @@ def _from_json(line: str, file: TextFile) -> Hit:
     time, exact = _stamp(first_of("msec", "time_iso8601", "time_local", "time", "timestamp", "@timestamp"), file)
     target, status = _target(first_of("request_uri", "request", "uri", "path")), first_of("status")
     latency = number_of(first_of("request_time"), "`request_time`")
-    return Hit(time, target, latency, status.isdecimal() and int(status[:4]) >= FAILED, exact)
+    return Hit(time, target, latency, status.isdecimal() and int(status[:4]) in FAILED, exact)
 
 
 def _target(request: str) -> tuple[str, ...]:

@@ -25,6 +25,8 @@ class Hit(NamedTuple):
     latency: float
     failed: bool
     exact: bool = True  # or its time was rounded
+    thread: str = ""  # of the load generator
+    transaction: bool = False  # it sums up that thread's last requests
 
 
 def stamp_of(cell: object, file: TextFile) -> tuple[float, bool]:

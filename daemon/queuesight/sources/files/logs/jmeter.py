@@ -10,6 +10,7 @@ from queuesight.sources.files.logs.hits import Hit, Row, Warn, csv_rows, header_
 _USUAL = ("timestamp", "elapsed", "label", "responsecode", "responsemessage", "threadname", "datatype", "success")
 _HEADLESS = re.compile(r"\d{13},\d+,.*,(true|false)\b")
 _TRANSACTION = "Number of samples in transaction"
+_NOTHING = ("null", "")  # a transaction's URL and type of data
 
 
 def recognises(first: str) -> bool:
@@ -28,8 +29,9 @@ def hits(file: TextFile, first: str, warn: Warn) -> Iterator[Hit]:
         parent = label
         started, exact = stamp_of(row["timestamp"], file)
         latency = number_of(row["elapsed"], "`elapsed`") / 1000
-        url = "" if row.get("responsemessage", "").startswith(_TRANSACTION) else row.get("url", "")
-        names = (label, url) if url not in ("", "null") else (label,)
-        return Hit(started + latency, names, latency, row.get("success", "").lower() == "false", exact)
+        url, failed = row.get("url", ""), row.get("success", "").lower() == "false"
+        transaction = row.get("responsemessage", "").startswith(_TRANSACTION) or (url, row.get("datatype")) == _NOTHING
+        names = (label,) if transaction or url in ("", "null") else (label, url)
+        return Hit(started + latency, names, latency, failed, exact, row.get("threadname", ""), transaction)
 
     return read_each(file, csv_rows(file, _USUAL if _HEADLESS.match(first) else ()), read, warn)

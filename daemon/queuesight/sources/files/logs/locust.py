@@ -42,6 +42,7 @@ def windows(file: TextFile, schema: Schema, tally: Tally, warn: Warn) -> Iterato
     entry_of_all = _sole_entry(file, schema) if all(row.get("name", ALL) == ALL for _, row in csv_rows(file)) else None
     earlier: dict[tuple[str, str], Totals] = {}
     counts, spent = defaultdict[float, Counter[str]](Counter), defaultdict[tuple[float, str], float](float)
+    failures = defaultdict[float, Counter[str]](Counter)
     seconds, user_seconds = defaultdict[float, float](float), defaultdict[float, float](float)
     rows: Iterator[Totals] = read_each(file, csv_rows(file), read, warn)
     for now in rows:
@@ -59,10 +60,12 @@ def windows(file: TextFile, schema: Schema, tally: Tally, warn: Warn) -> Iterato
             tally.add(entry, now.name, requests, round(now.failures - before.failures))
         if entry:
             counts[end][entry] += requests
+            failures[end][entry] += max(round(now.failures - before.failures), 0)
             spent[end, entry] += (now.requests * now.milliseconds - before.requests * before.milliseconds) / 1000
     closed = schema.network.addresses("users")
     for end in sorted(end for end in seconds if seconds[end] >= WHOLE * schema.window):
         values = {f"{entry}.latency": spent[end, entry] / count for entry, count in counts[end].items() if count}
+        values |= {f"{entry}.errors": count / seconds[end] for entry, count in failures[end].items()}
         values |= {closed[0]: user_seconds[end] / seconds[end]} if len(closed) == 1 else {}
         yield Window(end, values | traffic_signals(schema.network, counts[end], seconds[end]))
 

@@ -24,8 +24,7 @@ class Tally:
             if (path := path_of(name)) in self.names or len(self.names) < MAX_NAMES:
                 self.names[path] += requests
 
-    def in_words(self, *, failed_are_kept: bool = False) -> str:
-        fate = "" if not self.failed else ", and are in the means" if failed_are_kept else ", and are left out"
-        text = f"{self.total:,} requests; {self.failed:,} failed{fate}; {self.unmatched:,} matched no entry"
+    def in_words(self) -> str:
+        text = f"{self.total:,} requests; {self.failed:,} failed; {self.unmatched:,} matched no entry"
         commonest = ", ".join(f"{quoted(name)} ({count:,})" for name, count in self.names.most_common(3))
         return text + f", such as {commonest}; an entry's `routes` can take them in" * bool(self.names)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from queuesight.common.arrays import Floats
 from queuesight.discovery.bumps import link_of
 from queuesight.discovery.conventions import ISTIO, LINKERD, SERVICE_GRAPH
 from queuesight.discovery.families import Family
@@ -127,15 +128,14 @@ def _addressed(tiers: Mapping[int, Tier], peer: Mapping[str, str], namespace: st
 def _guessed(tiers: Mapping[int, Tier], seen: Sequence[Call]) -> Iterator[Call]:
     """One caller for each tier that has none. Time spent in the callee must fit into what the caller has left."""
     spare = {i: tier.in_flight for i, tier in tiers.items() if not tier.scope.family.convention.store}
+    causes = {i: _busiest_rates(tiers[i]) for i in spare}
     for call in seen:
         if call.caller in spare:
             spare[call.caller] -= call.rate * tiers[call.callee].in_flight / (tiers[call.callee].rate or 1.0)
     for callee in sorted(tiers.keys() - {call.callee for call in seen}, key=lambda i: -tiers[i].in_flight):
-        tier, links = tiers[callee], {}
+        tier, effect, links = tiers[callee], tiers[callee].rates_of(tiers[callee].routes), {}
         for caller in (i for i in spare if i != callee and spare[i] > tier.in_flight):
-            routes = tiers[caller].routes
-            parts = [[route] for route in routes[:BUSIEST]] + [routes[BUSIEST:]] * (len(routes) > BUSIEST)
-            if link := link_of(np.array([tiers[caller].rates_of(part) for part in parts]), tier.rates_of(tier.routes)):
+            if link := link_of(causes[caller], effect):
                 links[caller] = link
         if (best := max((link.correlation for link in links.values() if link.sure), default=None)) is None:
             continue
@@ -147,6 +147,12 @@ def _guessed(tiers: Mapping[int, Tier], seen: Sequence[Call]) -> Iterator[Call]:
         spare[caller] -= tier.in_flight
         evidence = f"a guess: their rates move together, with a correlation of {links[caller].correlation:.2f}"
         yield Call(caller, callee, tier.rate, evidence, None)
+
+
+def _busiest_rates(tier: Tier) -> Floats:
+    """By route and window; the last row has all the rest."""
+    parts = [[route] for route in tier.routes[:BUSIEST]] + [tier.routes[BUSIEST:]] * (len(tier.routes) > BUSIEST)
+    return np.array([tier.rates_of(part) for part in parts])
 
 
 def _layered(calls: list[Call]) -> tuple[list[Call], list[Call]]:

@@ -97,7 +97,8 @@ class Tier:
 
     def rates_of(self, routes: Sequence[Route]) -> Floats:
         """By window."""
-        return np.asarray(self.past @ np.array([route in routes for route in self.routes]))
+        chosen = set(routes)
+        return np.asarray(self.past @ np.array([route in chosen for route in self.routes]))
 
     def in_words(self) -> str:
         family, where = self.scope.family, self.cpu.where

@@ -52,10 +52,12 @@ def _reach(network: Network, unmeasured: Flags) -> Flags:
         return reach
 
     # A throughput that isn't measured passes a change down the calls, and such a latency passes it up.
+    # So does the wait for a thread, where the timer leaves it out.
     down = tiers[network.hosts]
     for caller, callee in zip(callers[::-1], callees[::-1], strict=True):
         down[caller] |= down[callee] & unmeasured[spans["throughput"]][caller]
-    up, hidden = tiers.copy(), unmeasured[spans["latency"]][callees]
+    inside = network.shape.timed_inside[network.shape.task] > 0
+    up, hidden = tiers.copy(), (unmeasured[spans["latency"]] | inside)[callees]
     up[network.hosts[callees[hidden]], network.hosts[callers[hidden]]] = True
     for _ in range(len(tiers).bit_length()):
         up = up @ up

@@ -13,6 +13,7 @@ from queuesight.estimation.sensor import Linearization, Sensor
 EXPECTED = 5.0  # added to the log odds of a change where one is expected
 AGAIN = 4.0  # and to those of a step in a cause that has lately stepped: releases come in runs, and are rolled back
 TAIL = 1.5  # the exponent with which larger changes are rarer
+NO_PART = 1e-5  # a smaller share of a signal is that of an idle route, or a rounding error
 BURST = 0.5  # the size of a brief rise that may be a process starting
 NO_JOB = 9.0  # taken off those of background CPU where a tier is full, which hides whose work that is
 LIKELIEST = -2.0  # no change in one window has higher log odds
@@ -39,21 +40,26 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
 
 
 def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:
-    """The prior of a size has a heavy tail: it is as wide as the window asks.
-
-    That makes a cause less likely if it is a small part of every signal, and so has to change far more than they did.
-    So it does a step that more than doubles all of a tier's costs alike: one route's code is far likelier to do that.
-    A transient is modest, and so is a change in queueing, which could otherwise imitate any delay.
-    """
+    """As wide as the window asks. A transient is modest; so is a change in queueing, which could imitate a delay."""
     white = linear.jacobian.by_row(weights := (linear.sources.squares() + blur) ** -0.5).T
     precision = white.squares() + 1e-12
     asked = np.maximum((white @ (weights * (linear.ratio - 1))) ** 2 / precision - 1, 0.0) / precision
     asked[causes.kinds["wait"]] = 0.0
     asked = asked[fresh.cause] * ((fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER))
-    wider = 1 + asked / fresh.variance
-    leverage = 1 / np.minimum(np.maximum(linear.jacobian.largest(), 1e-6), 1.0)[fresh.cause]
-    rarity = np.maximum(np.minimum(np.sqrt(wider), leverage), asked * causes.kinds["cost"][fresh.cause])
-    return fresh._replace(variance=fresh.variance * wider, odds=fresh.odds - TAIL * np.log(rarity))
+    return with_heavy_tails(fresh, causes, asked, linear.jacobian.largest())
+
+
+def with_heavy_tails(hypotheses: Hypotheses, causes: Causes, asked: Floats, shares: Floats) -> Hypotheses:
+    """Add the `asked` squares to the variances of their sizes. `shares` has each cause's greatest part in a signal.
+
+    A cause is less likely if it is a small part of every signal, and so has to change far more than they did. So is a
+    step that more than doubles all of a tier's costs alike: one route's code is far likelier to do that.
+    """
+    shares = np.minimum(shares, 1.0)[hypotheses.cause]
+    wider = 1 + asked * (shares > NO_PART) / hypotheses.variance
+    rarity = np.minimum(np.sqrt(wider), 1 / np.maximum(shares, NO_PART))
+    rarity = np.maximum(rarity, asked * causes.kinds["cost"][hypotheses.cause])
+    return hypotheses._replace(variance=hypotheses.variance * wider, odds=hypotheses.odds - TAIL * np.log(rarity))
 
 
 def hypotheses_of(

@@ -10,16 +10,18 @@ from queuesight.common.arrays import Floats
 from queuesight.common.linear import whitener_of
 from queuesight.diagnosis.compare.gap import Gap
 from queuesight.diagnosis.subjects import gauge_of, subject_of
-from queuesight.estimation.causes import STEP, Causes
+from queuesight.estimation.causes import STEP
 from queuesight.estimation.estimate import Change
 from queuesight.estimation.hypotheses import Hypotheses, Information, Verdict, rivals_of, search, weigh
-from queuesight.estimation.onsets import hypotheses_of
+from queuesight.estimation.onsets import hypotheses_of, with_heavy_tails
 from queuesight.estimation.tracker import SIGNATURE_ERROR
+from queuesight.model.readings import utilization_of
 from queuesight.solver.solution import solve
 
 TOLERANCE = 0.1
 ODDS = -2.0  # the log odds of dearer requests; other causes stand to it as they do for the tracker
 OWN_EFFECT, SHARED_EFFECT = 0.25, 0.5  # relative errors
+QUEUES = 0.5  # the utilisation from which they hold in full; an idle CPU has no queue to be wrong about
 COLD_SPELL = 1_800.0  # seconds; over a longer side, a cold start no longer shows as a trend
 MINOR = 0.1  # a demand with a smaller share of every signal can't keep the verdict open
 LONGER = (1.5, 2, 3, 5, 10, 20)  # the lengths of both sides that are tried, to say what would settle a verdict
@@ -65,25 +67,28 @@ def evidence_of(gap: Gap, longer: float = 1.0) -> Evidence:
     """Had both sides gone on as they are for so many times as long."""
     causes, jacobian, difference = gap.after.sensor.nominal.causes, gap.after.jacobian, gap.difference
     covariance = (gap.before.covariance + gap.after.covariance) / longer + gap.lasting
-    whitener = whitener_of(covariance + _unknown_queueing(causes, difference))
+    whitener = whitener_of(covariance + _unknown_queueing(gap, difference))
     cause, lifetime, odds, _, size = causes.onsets
     steps = (lifetime == STEP) & ~(causes.kinds["think"] | causes.kinds["wait"])[cause]
     signatures = np.ascontiguousarray((whitener @ jacobian).T[cause[steps]])
     odds = np.where(causes.kinds["cost"][cause], 0.0, odds - odds[steps].max(initial=-np.inf))[steps]
     hypotheses = hypotheses_of(cause[steps], STEP, 0.0, odds + ODDS, 0)
     score = signatures @ (whitener @ difference)
-    asked = score / ((signatures**2).sum(axis=1) + 1.0)
-    hypotheses = hypotheses._replace(score=score, variance=size[steps] ** 2 + asked**2)
+    asked = (score / ((signatures**2).sum(axis=1) + 1e-12)) ** 2
+    hypotheses = hypotheses._replace(score=score, variance=size[steps] ** 2)
+    hypotheses = with_heavy_tails(hypotheses, causes, asked, np.abs(jacobian).max(axis=0))
     information = Information(np.zeros((0, 0)), signatures)
     return Evidence(gap, hypotheses, information, whitener, search(hypotheses, information, np.zeros(0, np.int64)))
 
 
-def _unknown_queueing(causes: Causes, difference: Floats) -> Floats:
+def _unknown_queueing(gap: Gap, difference: Floats) -> Floats:
     """One stretch of load doesn't show how requests queue, so what more CPU does to latency is only roughly known."""
+    sensor, causes = gap.after.sensor, gap.after.sensor.nominal.causes
+    queues = np.minimum(utilization_of(causes.network, sensor.nominal.values, sensor.given.measured[0]) / QUEUES, 1.0)
     tiers = causes.processors[len(causes.places) :]
     is_cpu = np.array([s.endswith((".busy", ".utilization")) for s in causes.signals])
     queued = np.array([signal.endswith((".latency", ".busy_threads")) for signal in causes.signals])
-    more_cpu = np.bincount(tiers, np.abs(difference) * is_cpu)[tiers] * queued
+    more_cpu = np.bincount(tiers, np.abs(difference) * is_cpu)[tiers] * queued * queues[tiers]
     own = OWN_EFFECT * np.minimum(np.abs(difference), 3 * more_cpu)
     shared = SHARED_EFFECT**2 * np.outer(more_cpu, more_cpu) * (tiers[:, None] == tiers)
     return np.asarray(shared + np.diag(own**2 + (SIGNATURE_ERROR / 2 * difference) ** 2))

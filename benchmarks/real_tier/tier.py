@@ -13,11 +13,24 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import aiohttp
+import psycopg
 
+from benchmarks.real_tier.app import CUSTOMERS, INDEX
 from tests.support.servers import ROOT, Missing, Process, free_port, http, program, until
 
 RATES = {"/browse": 9.0, "/checkout": 4.0}  # a second, at a load of 1
 MAX_IN_FLIGHT = 200
+SCHEMA = f"""CREATE EXTENSION pg_stat_statements;
+CREATE TABLE orders AS SELECT id, id % {CUSTOMERS} AS customer, id % 97 AS total FROM generate_series(1, 400000) AS id;
+ALTER TABLE orders ADD PRIMARY KEY (id); {INDEX}; ANALYZE"""
+# Debian's exporter is older than its collector of statements, so this gives the same series.
+STATEMENTS = """pg_stat_statements:
+  master: true
+  query: SELECT queryid::text, calls AS calls_total, total_exec_time / 1000 AS seconds_total FROM pg_stat_statements
+    WHERE query LIKE 'SELECT % FROM orders %'
+  metrics: [queryid: {usage: LABEL}, calls_total: {usage: COUNTER}, seconds_total: {usage: COUNTER}]
+"""
+GROUPS = "process_names: [{name: gunicorn, cmdline: [real_tier.app]}, {name: postgres, comm: [postgres]}]"
 
 
 @contextmanager
@@ -38,13 +51,30 @@ def postgres(folder):
     server = Process(
         folder,
         "postgres",
-        [binaries / "postgres", "-D", home / "data", "-p", port, "-h", "127.0.0.1", "-k", home],
+        [
+            binaries / "postgres",
+            "-D",
+            home / "data",
+            "-p",
+            port,
+            "-h",
+            "127.0.0.1",
+            "-k",
+            home,
+            "-c",
+            "shared_preload_libraries=pg_stat_statements",
+            "-c",
+            "max_parallel_workers_per_gather=0",
+        ],
         **options,
     )
     server.is_up = lambda: "ready to accept connections" in server.log
     try:
         server.start()
-        yield f"host=127.0.0.1 port={port} user=bench dbname=postgres"
+        address = f"host=127.0.0.1 port={port} user=bench dbname=postgres sslmode=disable"
+        with psycopg.connect(address, autocommit=True) as database:
+            database.execute(SCHEMA)
+        yield address
     finally:
         server.stop(signal.SIGINT)
 
@@ -68,6 +98,24 @@ def application(folder, database, core):
     ):
         until(lambda: http(f"http://127.0.0.1:{port}/metrics")[0] == 200)
         yield port
+
+
+@contextmanager
+def exporters(folder, database):
+    """Their ports, by job."""
+    ports = {"postgres": free_port(), "processes": free_port()}
+    (folder / "statements.yaml").write_text(STATEMENTS)
+    (folder / "groups.yaml").write_text(GROUPS)
+    of_postgres = [program("prometheus-postgres-exporter"), f"--extend.query-path={folder}/statements.yaml"]
+    of_postgres += ["--disable-default-metrics", "--disable-settings-metrics"]
+    of_processes = [program("prometheus-process-exporter"), f"--config.path={folder}/groups.yaml"]
+    of_processes += ["--threads=false", "--gather-smaps=false"]
+    listen = {job: f"--web.listen-address=127.0.0.1:{port}" for job, port in ports.items()}
+    with (
+        Process(folder, "statements", [*of_postgres, listen["postgres"]], env={"DATA_SOURCE_NAME": database}),
+        Process(folder, "processes", [*of_processes, listen["processes"]]),
+    ):
+        yield ports
 
 
 @contextmanager

@@ -52,9 +52,9 @@ class Initialised(NamedTuple):
 def initialise(tmp_path_factory):
     servers = []
 
-    def run(stored, *options):
+    def run(stored, *options, **server):
         folder = tmp_path_factory.mktemp("init")
-        servers.append(Prometheus(folder, history=str(stored)).start())
+        servers.append(Prometheus(folder, history=str(stored), **server).start())
         result = cli("init", "--prometheus", servers[-1].url, *options)
         assert result.returncode == 0, result.stderr
         (path := folder / "queuesight.yaml").write_text(result.stdout)

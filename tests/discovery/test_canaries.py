@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from tests.support.cluster import TICK, Route, Store, Workload, scraped
+from tests.support.models import chain
 from tests.support.servers import ROOT, Daemon, Prometheus, cli, until
 
 MINUTES, CANARY = 70, 15
@@ -57,6 +58,32 @@ def test_compare_finds_the_dearer_canary_within_15_minutes_and_not_the_cold_one(
         result = compare(cluster[0], name, "version=1.4", "version=1.5")
         assert (result["verdict"] == "dearer") == (factor > 1), result
         assert result["cost"]["low"] < factor < result["cost"]["high"], result
+
+
+def test_a_version_that_is_still_cold_is_told_the_whole_wait(cluster):
+    config, began = cluster
+    result = compare(config, "dear", "version=1.4", "version=1.5", "--to", f"{began + 150:.0f}")
+    window = yaml.safe_load(config.read_text())["window"]
+    assert (window, result["verdict"], result["windows"]["after"]) == ("1m", "undecided", 0)
+    assert 5 * 60 + 120 <= result["more_seconds"] <= 5 * 60 + 240
+
+
+def test_a_tier_with_no_rate_of_its_own_is_split_by_the_counts_behind_its_latency(cluster, tmp_path):
+    config = yaml.safe_load(cluster[0].read_text())
+    signals = config["services"]["dear"]["signals"]
+    front = {"page": {"rate": 160, "demand": "1ms", "calls": {"items": 0.75, "buy": 0.25}}}
+    back = {"items": {"demand": "5ms"}, "buy": {"demand": "15ms"}}
+    config["services"] = {
+        "dear": {
+            "model": chain(("gate", {}, None, front), ("dear", {"replicas": 3}, None, back)),
+            "signals": {address: signals[address] for address in ("items.latency", "buy.latency", "dear.busy")}
+            | {"page.rate": 'sum(rate(http_request_duration_seconds_count{job="dear"}[$window]))'},
+            "releases": {"dear": "version"},
+        }
+    }
+    (path := tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+    cost = compare(path, "dear", "version=1.4", "version=1.5")["cost"]
+    assert 1.1 < cost["ratio"] < 1.3
 
 
 def test_time_ranges_and_a_version_that_never_was(cluster):

@@ -46,9 +46,23 @@ def test_they_hold_in_an_overload(change):
     assert expected(network, values, measured) == approx(network.named(measured), rel=0.12)
 
 
+def test_a_timer_inside_a_worker_leaves_the_wait_to_its_caller():
+    model = chain(
+        ("web", {}, None, {"page": {"rate": 12, "calls": {"work": 1}}}), ("app", {}, 2, {"work": {"delay": 0.1}})
+    )
+    model["tasks"]["app"]["timer"] = "inside"
+    network = network_of(model)
+    wait = 0.1 * 0.6**2 / (1 - 0.6**2)  # of M/M/2
+    solved = solve(network, network.values).measurements
+    simulated = simulate(network, network.values[None], 5000, 1).measurements[0]
+    for found in (network.named(solved), network.named(simulated), expected(network, network.values, solved)):
+        assert (found["work.latency"], found["page.latency"]) == approx((0.1, 0.1 + wait), rel=0.04)
+
+
 @pytest.mark.parametrize("seed", range(0, 20, 2))
 def test_nudges_that_share_an_evaluation_act_as_each_does_alone(seed):
     network, values = layered(seed)
+    network.shape.timed_inside[:] = seed % 4 // 2
     measured = solve(network, values).measurements
     measured[np.random.default_rng(seed).random(len(measured)) < seed / 20] = np.nan
     given, places = given_by(network, values[None], measured[None]), network.places(network.addresses(*PARAMETERS))

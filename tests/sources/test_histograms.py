@@ -11,7 +11,7 @@ from scipy.stats import lognorm
 
 from queuesight.config.loading import load_config
 from queuesight.sources.prometheus.buckets import percentile_of
-from tests.support.exporter import history, queue_rates
+from tests.support.exporter import Counters, history, queue_rates
 from tests.support.models import ONE_QUEUE
 from tests.support.servers import Daemon, Prometheus, WebServer, cli, until
 
@@ -47,6 +47,23 @@ def test_init_writes_the_signals_of_a_histogram_and_check_knows_its_reach(tmp_pa
     checked = cli("check", path)
     assert checked.returncode == 1
     assert "the objective of 2 s is beyond the histogram's highest finite bucket, 1 s" in checked.stdout
+
+
+@pytest.mark.parametrize("bounds", [(0.1, 0.5, 1), (5, 10, 25)], ids=["FastAPI", "milliseconds on seconds"])
+def test_a_percentile_in_the_first_bucket_is_only_a_bound(tmp_path, running, bounds):
+    rates = queue_rates(20, 0.01, 'job="app"') | {
+        f'{METRIC}_bucket{{job="app",le="{b}"}}': 20 for b in (*bounds, "+Inf")
+    }
+    prometheus, path = running(Prometheus(tmp_path, history=history(rates))), tmp_path / "queuesight.yaml"
+    text = cli("init", "--prometheus", prometheus.url, check=True).stdout
+    assert "app.p95" not in text
+    buckets = f"sum by (le) (rate({METRIC}_bucket[$window]))"
+    path.write_text(text.replace("    signals:\n", f"    signals:\n      app.p95: {buckets}\n"))
+    assert "app.p95" not in measured(path)
+    checked = cli("check", path)
+    assert (checked.returncode, f"first bucket, le={bounds[0]}" in checked.stdout) == (0, True)
+    path.write_text(path.read_text().replace(buckets, f"histogram_quantile(0.95, {buckets})"))
+    assert "FAULT: app.p95: it lies in the first bucket" in cli("check", path).stdout
 
 
 def test_init_writes_the_signals_of_a_summary(tmp_path, running):
@@ -89,13 +106,14 @@ def native_histogram(requests):
     return varint(len(family)) + family
 
 
-def test_a_native_histogram(tmp_path, running):
+@pytest.mark.parametrize("version", ["", 3])
+def test_a_native_histogram(tmp_path, running, version):
     start, kind = (
         time.time(),
         "application/vnd.google.protobuf; proto=io.prometheus.client.MetricFamily; encoding=delimited",
     )
     app = running(WebServer(lambda *_: (200, native_histogram(5_000 * (time.time() - start)), {"Content-Type": kind})))
-    prometheus = running(Prometheus(tmp_path, {"app": app.port}, features="native-histograms"))
+    prometheus = running(Prometheus(tmp_path, {"app": app.port}, features="native-histograms", version=version))
     rate = f"sum(rate({METRIC}[$window]))"
     service = {
         "model": ONE_QUEUE,
@@ -117,3 +135,17 @@ def test_a_native_histogram(tmp_path, running):
     assert found == approx({"rate": 5000, "latency": 0.05}, rel=0.1)
     assert signals["app.p95"].query == f'sum(rate({METRIC}{{job="app"}}[$window]))'
     assert cli("check", path).returncode == 0
+
+
+def test_prometheus_3_makes_native_histograms_of_classic_ones_whose_buckets_differ(tmp_path, running):
+    def exporter(*bounds):
+        rates = {f'{METRIC}_bucket{{le="{b}"}}': 50 * LATENCY.cdf(float(b)) for b in (*bounds, "+Inf")}
+        counters = Counters(rates | {f"{METRIC}_count": 50, f"{METRIC}_sum": 2.5})
+        kind = {"Content-Type": "text/plain; version=0.0.4"}
+        return running(WebServer(lambda *_: (200, f"# TYPE {METRIC} histogram\n{counters()[1]}", kind))).port
+
+    targets, settings = {"a": exporter(0.05, 0.5), "b": exporter(0.01, 1)}, {"convert_classic_histograms_to_nhcb": True}
+    prometheus = running(Prometheus(tmp_path, targets, features="native-histograms", version=3, settings=settings))
+    until(lambda: len(prometheus.query(f"count_over_time({METRIC}[1m]) > 10")) == 2)
+    (path := tmp_path / "found.yaml").write_text(cli("init", "--prometheus", prometheus.url, check=True).stdout)
+    assert {"a.p95", "b.p95"} <= {address for found in load_config(path).services.values() for address in found.signals}, path.read_text()

@@ -2,6 +2,7 @@
 
 import gzip
 import warnings
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from tests.support.models import START, guessing, network_of, tier
 
 TRUTH = {"cart.demand": 0.02, "search.demand": 0.05}
 MODEL = tier({"cart": {"rate": 10, "demand": 0.02}, "search": {"rate": 4, "demand": 0.05, "routes": ["/find/*"]}})
+CART = ("cart.rate", "cart.latency")
 EXACT, ROUNDED = (logs.jmeter, logs.k6_json, logs.nginx_json), (logs.k6_csv, logs.nginx, logs.apache, logs.locust)
 CONFIG = {
     "version": 1,
@@ -50,7 +52,7 @@ def test_every_format_gives_the_true_demands(run, tmp_path, tool, with_cpu):
     assert ("taking CPU from" in said) == with_cpu
 
 
-def test_failures_and_strangers_are_counted_and_left_out(run, tmp_path):
+def test_failures_are_load_that_bends_no_mean_and_strangers_are_left_out(run, tmp_path):
     requests = [r._replace(entry="find/shoes") if r.entry == "search" else r for r in run[0][:3000]]
     strangers = [r._replace(entry="favicon.ico") for r in requests[:70]]
     failures = [
@@ -60,9 +62,33 @@ def test_failures_and_strangers_are_counted_and_left_out(run, tmp_path):
     mixed, said = told(
         queuesight.replay, logs.write(tmp_path / "b.log", [*logs.nginx(requests + strangers), *failures])
     )
-    assert [report.measured for report in mixed] == [report.measured for report in clean]
+    for one, other in zip(mixed[1:-1], clean[1:-1], strict=True):
+        seen, errors = one.measured, one.measured["cart.errors"]
+        assert (seen["cart.rate"] - errors, seen["cart.latency"]) == approx(itemgetter(*CART)(other.measured))
+    assert sum(30 * (r.measured["cart.errors"] + r.measured["search.errors"]) for r in mixed) == approx(40, abs=1)
     assert "search.latency" in mixed[0].measured
-    assert "3,110 requests; 40 failed, and are left out; 70 matched no entry, such as '/favicon.ico' (70)" in said
+    assert "3,110 requests; 40 failed; 70 matched no entry, such as '/favicon.ico' (70)" in said
+
+
+@pytest.mark.parametrize("early", [False, True], ids=["after their work", "at once"])
+def test_the_time_of_failures_says_how_much_of_the_cpu_is_theirs(run, tmp_path, early):
+    requests = run[0] if early else run[0][::2]
+    failures = [r._replace(latency=1e-3) for r in run[0]] if early else run[0][1::2]
+    lines = [*logs.nginx(requests), *(line.replace('" 200 ', '" 503 ') for line in logs.nginx(failures))]
+    logs.write(tmp_path / "run.cpu.csv", logs.cpu(run[1]))
+    result, _ = told(queuesight.calibrate, logs.write(tmp_path / "run.log", lines))
+    assert {a: p.value for a, p in result.parameters.items()} == approx(TRUTH, rel=0.2)
+
+
+@pytest.mark.parametrize("inner", ["{}", "GET"], ids=["of the same name", "around requests of no entry"])
+def test_a_jmeter_transaction_counts_only_where_its_requests_do_not(run, tmp_path, inner):
+    lines = ["timeStamp,elapsed,label,responseMessage,threadName,success"]
+    for request in run[0][:3000]:
+        row = f"{request.time * 1000:.0f},{request.latency * 1000:.0f},{{}},{{}},one,true"
+        lines += [row.format(inner.format(request.entry), "OK")]
+        lines += [row.format(request.entry, '"Number of samples in transaction : 1, number of failing samples : 0"')]
+    reports, _ = told(queuesight.replay, logs.write(tmp_path / "run.jtl", lines))
+    assert np.mean([report.measured["search.rate"] for report in reports]) == approx(4, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,7 @@ class Prometheus(Process):
     def __init__(self, folder, targets=None, interval="200ms", history="", prefix="", web=None, rules=(), **more):
         """`targets` is a port by job. `history` is OpenMetrics text with timestamps, stored before it starts.
 
-        `more` may have `features`, further `flags`, and the URL to `write_to`.
+        `more` may have `features`, further `flags` and `settings`, the URL to `write_to`, and 3 as its `version`.
         """
         folder = Path(folder) / f"prometheus-{(port := free_port())}"
         folder.mkdir()
@@ -126,16 +126,17 @@ class Prometheus(Process):
             {"job_name": job, "honor_labels": True, "static_configs": [{"targets": [f"127.0.0.1:{target}"]}]}
             for job, target in (targets or {}).items()
         ]
-        timing = {"scrape_interval": interval, "evaluation_interval": "1s"}
+        timing = {"scrape_interval": interval, "evaluation_interval": "1s"} | more.get("settings", {})
         config = {"global": timing, "scrape_configs": jobs, "rule_files": list(map(str, rules))}
         if "write_to" in more:
             config["remote_write"] = [{"url": more["write_to"], "queue_config": {"batch_send_deadline": "200ms"}}]
         (folder / "config.yaml").write_text(yaml.safe_dump(config))
         (folder / "web.yaml").write_text(yaml.safe_dump(web or {}))
+        version = str(more.get("version", ""))
         if history:
             (folder / "history").write_text(history + "# EOF\n")
             load = [
-                program("promtool"),
+                program(f"promtool{version}"),
                 "tsdb",
                 "create-blocks-from",
                 "openmetrics",
@@ -151,7 +152,8 @@ class Prometheus(Process):
             "web.route-prefix": prefix or "/",
             "enable-feature": more.get("features", ""),
         } | more.get("flags", {})
-        super().__init__(folder, "prometheus", [program("prometheus"), *(f"--{k}={v}" for k, v in flags.items())])
+        command = [program(f"prometheus{version}"), *(f"--{key}={value}" for key, value in flags.items())]
+        super().__init__(folder, "prometheus", command)
         self.port, self.url, self._starts = port, f"http://127.0.0.1:{port}{prefix}", 0
 
     def start(self, wait=True):

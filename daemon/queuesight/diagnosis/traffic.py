@@ -8,6 +8,7 @@ from queuesight.model.network import LOADS, Network
 
 USUAL_TIME = 3_600.0  # seconds: the time constant with which a level becomes the usual one,
 HURTING_TIME = 8 * USUAL_TIME  # and that while users are hurt
+YOUNG = 600.0  # seconds
 CHANCE = 4.0  # standard deviations of a count of requests
 
 
@@ -15,6 +16,7 @@ class Level(NamedTuple):
     usual: float
     now: float
     since: float  # the first of the windows in which it has been worse than usual
+    age: float = 0.0  # seconds for which it has been followed
 
 
 def follow(
@@ -32,9 +34,11 @@ def follow(
         if address in signals:
             now = signals[address]
             earlier = levels.get(address, Level(now, now, time))
-            usual = earlier.usual + (earlier.now - earlier.usual) * weight
+            # At first it is the mean so far: a single window may be a poor one, as a server's first is.
+            age = earlier.age + seconds
+            usual = earlier.usual + (earlier.now - earlier.usual) * (seconds / age if age <= YOUNG else weight)
             was_worse = worsening(address, earlier, seconds) > tolerance
-            followed[address] = Level(usual, now, earlier.since if was_worse else time)
+            followed[address] = Level(usual, now, earlier.since if was_worse else time, age)
         elif address in levels:
             followed[address] = levels[address]
     return followed

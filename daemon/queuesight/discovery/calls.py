@@ -129,6 +129,7 @@ def _guessed(tiers: Mapping[int, Tier], seen: Sequence[Call]) -> Iterator[Call]:
     """One caller for each tier that has none. Time spent in the callee must fit into what the caller has left."""
     spare = {i: tier.in_flight for i, tier in tiers.items() if not tier.scope.family.convention.store}
     causes = {i: _busiest_rates(tiers[i]) for i in spare}
+    pooling = [i for i in spare if tiers[i].connections]
     for call in seen:
         if call.caller in spare:
             spare[call.caller] -= call.rate * tiers[call.callee].in_flight / (tiers[call.callee].rate or 1.0)
@@ -138,6 +139,8 @@ def _guessed(tiers: Mapping[int, Tier], seen: Sequence[Call]) -> Iterator[Call]:
             if link := link_of(causes[caller], effect):
                 links[caller] = link
         if (best := max((link.correlation for link in links.values() if link.sure), default=None)) is None:
+            if tier.is_sql and len(pooling) == 1 == sum(other.is_sql for other in tiers.values()):
+                yield Call(pooling[0], callee, tier.rate, "a guess: nothing else has a pool of connections", None)
             continue
         links = {i: link for i, link in links.items() if link.correlation > best - AS_GOOD}
         # A whole chain shares its bumps. Services are most often called side by side, and a database from the end.

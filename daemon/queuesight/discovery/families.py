@@ -5,6 +5,7 @@ import re
 import time
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from queuesight.common.errors import InputError, unknown
@@ -13,6 +14,7 @@ from queuesight.discovery.remarks import Remarks
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.labels import DOTTED, METHOD, STATUS
 from queuesight.sources.prometheus.promql import Selector, aggregate, is_plain
+from queuesight.sources.prometheus.replies import BadQuery
 
 UNITS = {"seconds": 1.0, "secs": 1.0, "sec": 1.0, "s": 1.0, "milliseconds": 1e-3, "millis": 1e-3, "ms": 1e-3}
 UNITS |= {"msec": 1e-3, "microseconds": 1e-6, "micros": 1e-6, "us": 1e-6, "nanoseconds": 1e-9, "ns": 1e-9}
@@ -155,8 +157,11 @@ async def _read(client: Client, convention: Convention, names: set[str]) -> Fami
         return Family(convention._replace(gauges=gauges), "counter") if convention.counter in names else None
     if {f"{metric}_sum", f"{metric}_count"} <= names:
         return Family(convention, "histogram" if f"{metric}_bucket" in names else "summary")
-    native = metric in names and any(series.native for series in await client.query(f"sum({Selector(metric)})"))
-    return Family(convention, "native histogram") if native else None
+    # Not by their sum, which is empty where services have custom buckets that differ.
+    with suppress(BadQuery):  # a store without native histograms lacks the function
+        if metric in names and await client.values(f"count(histogram_count({Selector(metric)}))"):
+            return Family(convention, "native histogram")
+    return None
 
 
 async def _why_not(client: Client, family: Family, siblings: tuple[str, ...]) -> str | None:

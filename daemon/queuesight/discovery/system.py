@@ -11,11 +11,12 @@ from queuesight.discovery.calls import Call
 from queuesight.discovery.entries import Entry, entries_of, unique
 from queuesight.discovery.tier import Tier
 from queuesight.model.schema import MAX_CALLS
+from queuesight.quality.trust import IDLE_SHARE
 
 OUTSIDE = 0.2  # a called tier also has load from outside if its callers leave this share unexplained
 CHANCE = 0.08  # a route that seems to make a smaller share of an entry's requests makes none
 SOMETIMES = 0.02  # calls of any route to the rest of a database's statements, so that a new query can be put on it
-ROUND_TRIP = 3e-4  # seconds that a query takes beyond the server's timer,
+ROUND_TRIP = 5e-5  # seconds that a query takes beyond the server's timer at the least, as on one host,
 MOST_IN_TRANSIT = 0.3  # unless that would be over this share of its callers' time, as when they are pipelined
 
 
@@ -72,7 +73,8 @@ def _join(caller: Member, callee: Member, call: Call, taken: set[str]) -> None:
     sources, alike = [entry for entry in caller.entries if not entry.group.stream], False
     through_pool = bool(caller.tier.connections and callee.tier.is_sql and not caller.pooled)
     for target in (entry for entry in callee.entries if not entry.group.stream):
-        rate = call.rate * target.group.rate / (callee.tier.rate or 1)
+        # Each tier's growth is from one window, and their difference is chance.
+        rate = call.rate * target.group.rate / (callee.tier.rate or 1) * caller.tier.growth / callee.tier.growth
         counts = _by_route(caller.tier, sources, callee.tier.rates_of(target.group.routes))
         alike |= counts is None and len(sources) > 1
         counts = np.ones(len(sources)) * rate / (caller.tier.rate or 1) if counts is None else counts * rate
@@ -100,10 +102,13 @@ def _by_route(tier: Tier, sources: Sequence[Entry], effect: Floats) -> Floats | 
 
 
 def _round_trip(member: Member, members: Mapping[int, Member]) -> float:
-    """A database's timer leaves out the network, and the CPU that it takes to read and plan a query."""
+    """A database's timer leaves out the network, and the CPU that it takes to read and plan a query.
+
+    Too much would make a query in a loop look slower than its caller is, and too little only leaves that a delay.
+    """
     tier = member.tier
     if not tier.scope.family.convention.store or not tier.rate:
         return 0.0
     callers = sum(members[call.caller].tier.in_flight for call in member.incoming) or np.inf
-    untimed = ((tier.busy or 0.0) - tier.in_flight) / tier.rate
+    untimed = ((tier.busy or 0.0) - IDLE_SHARE * tier.replicas - tier.in_flight) / tier.rate
     return float(f"{max(min(ROUND_TRIP, MOST_IN_TRANSIT * callers / tier.rate), untimed):.2g}")

@@ -276,14 +276,12 @@ async def _scale(client: Client, scope: Scope, timing: Timing, name: str, remark
 
 async def _percentiles(client: Client, scope: Scope) -> tuple[str, ...]:
     """Those that its durations can give. Buckets that most requests overshoot give none, and nor does the first."""
-    if scope.family.kind == "native histogram":
-        return ("p95", "p99")
     if scope.family.kind == "summary":
         return tuple([p for p, share in PERCENTILES.items() if await client.values(scope.quantile(share))])
-    if scope.family.kind == "histogram":
-        reply = await client.values(replace(scope, each=()).where(*scope.real).buckets().replace("$window", LATELY))
-        counts = {labels.get("le", ""): count for labels, count in reply}
-        total = counts.pop("+Inf", None)
+    if scope.family.kind.endswith("histogram"):
+        reply = await client.query(replace(scope, each=()).where(*scope.real).buckets().replace("$window", LATELY))
+        counts = {series.labels.get("le", "").lower().lstrip("+"): series.samples[0][1] for series in reply}
+        total = counts.pop("inf", None)
         if total is not None and counts and max(counts.values()) >= 0.5 * total:
             return tuple(p for p in ("p95", "p99") if min(counts.values()) <= PERCENTILES[p] * total)
     return ()

@@ -217,6 +217,8 @@ def run_events(
             for c in range(shape.first_call[e], shape.first_call[e + 1]):
                 calls += values.calls[c] if shape.manner[c] == IN_TURN else 0.0
                 parallel |= shape.manner[c] == PARALLEL
+            if step == START and shape.timed_inside[t]:
+                started[frame] = now
             if step == REST:
                 if population[e] > round(values.users[e]):
                     population[e] -= 1

@@ -4,9 +4,9 @@ import re
 import time
 
 from benchmarks.real_tier.watched import FIRING, watched
-from tests.support.servers import http
+from tests.support.servers import http, until
 
-LONGEST, REST = 540, 100  # seconds
+LONGEST, REST = 540, 60  # seconds
 HURT = 'ALERTS{alertname="QueuesightUsersHurt", alertstate="firing"}'
 FAULTS = {  # what the headline's first sentences must say
     "loop": ("a query in a loop", r"browse requests on shop make .* calls to \w*postgres"),
@@ -20,6 +20,7 @@ def faults(marks):
     with watched() as (app, _, prometheus, daemon):
         for fault, (name, words) in FAULTS.items():
             time.sleep(REST)
+            until(lambda: time.sleep(1) or not prometheus.query(f"{FIRING} or {HURT}"), LONGEST, "the alerts to clear")
             http(f"{app}/release?{fault}")
             began, named, alerts = time.monotonic(), None, []
             while not alerts and (seconds := time.monotonic() - began) < LONGEST:

@@ -46,11 +46,9 @@ def test_failing_never_reads_as_cheaper_or_roomier(share):
     assert max(r.headroom for r in during) < 1.1 * before.headroom
     assert min(r.horizons["0s"].replicas["cpu"] for r in during) >= before.horizons["0s"].replicas["cpu"] == 4
     assert (events(reports, "drift"), reports[-1].condition, reports[-1].suspects) == ([], "healthy", [])
+    last = during[-1].measured["pay.errors"] / during[-1].measured["pay.rate"]
     said = headline(network_of(SHOP), during[-1], False, during[-1].time, UTC)[0]
-    assert (
-        said
-        == f"Failing since 00:41: {during[-1].measured['pay.errors'] / during[-1].measured['pay.rate']:.0%} of pay requests fail."
-    )
+    assert said == f"Failing since 00:41: {last:.0%} of pay requests fail."
 
 
 def test_a_release_that_fails_and_is_dearer_too_is_still_found():

@@ -51,7 +51,7 @@ def bank(stack):
 
 def loners(stack):
     """They only share the swing of the load."""
-    rails, go, php = (stack.service(name, {"/": (stack.arrivals(40), 0)})[0] for name in ("rails", "go", "php"))
+    rails, go, _ = (stack.service(name, {"/": (stack.arrivals(40), 0)})[0] for name in ("rails", "go", "php"))
     for worker in "01":
         stack.gauge("puma_max_threads", rails | {"index": worker}, 5)
     stack.gauge("go_sql_max_open_connections", go, 25)
@@ -83,7 +83,7 @@ def test_tiers_are_joined_by_calls_and_not_by_a_shared_swing(found):
 
 
 def test_each_route_gets_its_own_calls_and_the_heaviest_statement_an_entry(found):
-    calls = {address: count for address, count in calls_of(found, "gate").items() if count > 0.05 and address[:5] != "other"}
+    calls = {a: count for a, count in calls_of(found, "gate").items() if count > 0.05 and not a.startswith("other")}
     expected = {"view.calls.app_view": 1, "order.calls.app_order": 1, "app_order.calls.postgres_71123456": 1}
     expected |= {"app_view.calls.postgres_other": 1, "app_order.calls.postgres_other": 1, "app_view.calls.redis": 2}
     assert calls == approx(expected, rel=0.15)

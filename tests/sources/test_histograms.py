@@ -148,4 +148,5 @@ def test_prometheus_3_makes_native_histograms_of_classic_ones_whose_buckets_diff
     prometheus = running(Prometheus(tmp_path, targets, features="native-histograms", version=3, settings=settings))
     until(lambda: len(prometheus.query(f"count_over_time({METRIC}[1m]) > 10")) == 2)
     (path := tmp_path / "found.yaml").write_text(cli("init", "--prometheus", prometheus.url, check=True).stdout)
-    assert {"a.p95", "b.p95"} <= {address for found in load_config(path).services.values() for address in found.signals}, path.read_text()
+    services = load_config(path).services.values()
+    assert {"a.p95", "b.p95"} <= {address for service in services for address in service.signals}

@@ -45,7 +45,7 @@ def read_log(problem: Problem) -> Log:
     if len(problem.requests) < ENOUGH:
         raise Unsuitable("it needs a log of single requests, with a time, an entry and a latency each")
     network = problem.network
-    departure, names, latency, _ = zip(*problem.requests, strict=True)
+    departure, names, latency, *_ = zip(*problem.requests, strict=True)
     entries = tuple(sorted(set(names), key=network.entries.index))
     speed = _check_one_server(problem, entries, float(np.mean(latency)))
 

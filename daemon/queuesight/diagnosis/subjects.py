@@ -15,7 +15,7 @@ from queuesight.estimation.estimate import Change
 from queuesight.estimation.nominal import Nominal
 
 CARRIED = 0.1  # the relative error of a step that is known only by its amounts
-SLIGHT = 0.005  # cores. A demand is held against at least this much, or nobody would care that it had doubled
+SLIGHT = 0.005  # seconds a second. A time is held against at least this much, or nobody would care that it had doubled
 SURE = 0.75  # the probability of a cause, beside its rivals, at which it is named
 
 
@@ -135,8 +135,8 @@ def gauge_of(nominal: Nominal, subject: str, flow: Floats) -> Gauge:
     else:
         weights[place := network.slots[subject].place] = 1
         before, scale = float(nominal.values[place]), float(nominal.units[nominal.causes.names.index(subject)])
-        if quantity_of(subject) == "demand":
-            scale = max(scale, SLIGHT / max(flow[network.slots[subject].owner], 1.0))
+    if quantity_of(subject) in ("demand", "delay", "latency"):
+        scale = max(scale, SLIGHT / max(flow[network.slots[subject].owner], 1.0))
     return Gauge(max(before, 1e-12), weights, max(scale, 1e-12))
 
 

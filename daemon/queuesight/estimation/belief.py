@@ -31,6 +31,7 @@ class Belief:
     sizes: Stored  # of the adopted
     unrest: Stored  # by cause: the size of its recent steps
     settled: Stored  # by cause: its mean deviation over the last hours
+    released: Stored  # by cause: when its tier last had a release
     noise: Scales
     wander: Scales
 
@@ -69,10 +70,14 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
 
 
 def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
-    """Learn how far each cause wanders. Modest steps that come and go count too, and a creep doesn't."""
+    """Learn how far each cause wanders. Modest steps that come and go count too, but a creep or a release doesn't."""
     wander = belief.filter.mean - belief.sizes @ belief.hypotheses.absorbed[: len(belief.sizes)]
     shifts, variances = belief.shifts(), stationary.variances()
-    swing = wander + shifts * (np.abs(shifts) < 1.5 * SIZE) - belief.settled
+    modest = np.abs(shifts) < 1.5 * SIZE
+    if len(belief.sizes):
+        adopted = belief.adopted
+        modest[adopted.cause[np.abs(adopted.onset - belief.released[adopted.cause]) <= UNDECIDED]] = False
+    swing = wander + shifts * modest - belief.settled
     expected = (variances - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
     scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)
     return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)

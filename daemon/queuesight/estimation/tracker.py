@@ -91,6 +91,7 @@ class Tracker:
             sizes.copy(),
             np.zeros(len(covariance)),
             np.zeros(len(covariance)),
+            np.full(len(covariance), -np.inf),
             noise,
             wander,
         )
@@ -117,6 +118,7 @@ class Tracker:
         kept = promising(hypotheses, update.verdict, (hypotheses.lifetime > OUTLIER) & (latest > time - HORIZON), KEPT)
         adopted = hypotheses.take(update.verdict.adopted)
         changed = ((adopted.end == time) | (adopted.onset == time) & (adopted.lifetime > OUTLIER)).any()
+        releasing = [processor for processor, lifetimes in expected.items() if STEP in lifetimes]
         usual = not changed and sensor.done is None
         posterior = Belief(
             time,
@@ -126,6 +128,7 @@ class Tracker:
             update.verdict.sizes,
             prior.unrest,
             prior.settled,
+            np.where(np.isin(causes.processors, releasing), time, prior.released) if releasing else prior.released,
             learn_noise(prior.noise, linear.sources, first.whitener, first.surprise) if usual else prior.noise,
             prior.wander,
         )

@@ -117,6 +117,7 @@ def partly_seen(store):
 def found(initialise):
     store = Store(MINUTES)
     by_outcome(store, "shed", {"status": "200"}, {"status": "429"})
+    by_outcome(store, "worded", {"status": "200 OK"}, {"status": "500 Internal Server Error"})
     for add in (linkerd, python_grpc, span_metrics, traefik, pushed, evicted, resized, partly_seen):
         add(store)
     return initialise(store)
@@ -133,11 +134,11 @@ def totals(found, name, minutes=4):
 
 
 def test_each_service_is_found_once_and_no_virtual_node(found):
-    names = {"shed", "meshed", "rpc", "traced", "routed", "pushed", "lim", "resized", "lost", "ids"}
+    names = {"worded", "shed", "meshed", "rpc", "traced", "routed", "pushed", "lim", "resized", "lost", "ids"}
     assert set(found.config.services) == names
 
 
-@pytest.mark.parametrize("name", ["shed", "meshed", "rpc", "traced"])
+@pytest.mark.parametrize("name", ["worded", "shed", "meshed", "rpc", "traced"])
 def test_failures_are_part_of_the_rate(found, name):
     seen = totals(found, name)
     assert (seen["rate"], seen["errors"], seen["busy"]) == approx((50, 10, 0.81), rel=0.1)

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from tests.support.cluster import TICK
+from tests.support.servers import cli
 from tests.support.stack import Stack
 
 
@@ -49,6 +50,14 @@ def bank(stack):
     stack.group("ledger", "mysqld", 0.7 * querying)
 
 
+def managed(stack):
+    """A database of which only the number of queries is known, and a route that always fails."""
+    asked = stack.arrivals(100)
+    labels, _ = stack.service("blog", {"/": (asked, 0.01 * asked)})
+    stack.timer("http_request_duration_seconds", labels | {"route": "/feed", "status": "503"}, stack.arrivals(9), 0.1)
+    stack.counter("mysql_global_status_questions", {"job": "rds", "instance": "rds:9104"}, 10 * asked)
+
+
 def loners(stack):
     """They only share the swing of the load."""
     rails, go, _ = (stack.service(name, {"/": (stack.arrivals(40), 0)})[0] for name in ("rails", "go", "php"))
@@ -58,13 +67,15 @@ def loners(stack):
     stack.gauge("go_sql_in_use_connections", go, 0.1 * stack.swing)
     stack.gauge("go_sched_gomaxprocs_threads", go, 64)
     stack.gauge("phpfpm_total_processes", {"job": "fpm", "instance": "php:9253"}, 12)
+    outside = go | {"server_address": "rails.example.com"}
+    stack.timer("http_client_request_duration_seconds", outside, stack.arrivals(5), 0.1)
     stack.gauge("nginx_up", {"job": "nginx"}, 1)
 
 
 @pytest.fixture(scope="module")
 def found(initialise):
     stack = Stack()
-    for add in (shop, bank, loners):
+    for add in (shop, bank, managed, loners):
         add(stack)
     return initialise(stack)
 
@@ -76,7 +87,7 @@ def calls_of(found, service):
 
 def test_tiers_are_joined_by_calls_and_not_by_a_shared_swing(found):
     tiers = {name: set(service.model.processors) for name, service in found.config.services.items()}
-    joined = {"gate": {"gate", "app", "postgres", "redis"}, "bank": {"bank", "mysql"}}
+    joined = {"gate": {"gate", "app", "postgres", "redis"}, "bank": {"bank", "mysql"}, "blog": {"blog", "rds"}}
     assert tiers == joined | {name: {name} for name in ("rails", "go", "php")}
     assert "gate calls app, by http_client_request_duration_seconds" in found.said
     assert "# calls postgres, a guess: their rates move together, with a correlation of 0." in found.path.read_text()
@@ -95,6 +106,12 @@ def test_pools_come_from_their_exporters(found):
     workers = {name: (size, "inside") for name, size in {"app": 4, "bank": 200, "rails": 10, "php": 12}.items()}
     assert pools == workers | {"bank_pool": (10, "outside"), "go_pool": (25, "outside")}
     assert calls_of(found, "bank")["balance.calls.bank_pool_mysql"] == approx(3, rel=0.02)
+
+
+def test_a_database_that_only_counts_is_no_bottleneck_and_a_failing_route_no_fault(found):
+    last = found.replay("blog")[-1]
+    assert (last.bottleneck, last.condition, last.rejected) == ("blog.cores", "failing", {})
+    assert cli("check", found.path, "--service", "blog").returncode == 0
 
 
 def test_guesses_and_blind_spots_are_said(found):

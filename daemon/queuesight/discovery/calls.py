@@ -44,6 +44,7 @@ _CLIENTS = (
     "rpc_client_duration_milliseconds",
 )
 _PEERS = ("peer_service", "server_address", "net_peer_name", "client_name", "clientName", "host")
+_INTERNAL = {"svc", "local", "internal", "consul", "lan"}
 _PORTS = ("server_port", "net_peer_port")
 
 
@@ -121,8 +122,10 @@ def _addressed(tiers: Mapping[int, Tier], peer: Mapping[str, str], namespace: st
     if len(found := [i for i, tier in tiers.items() if address in tier.unit.values("instance")]) == 1:
         return found[0]
     name, *domain = address.partition(":")[0].split(".")
-    places = (*domain[:1], namespace, None)
-    return next((i for place in places if (i := _named(tiers, name, place)) is not None), None)
+    if domain and _INTERNAL.isdisjoint(domain):  # NAME.NAMESPACE; but api.example.com is not the service `api`
+        named = [i for i, tier in tiers.items() if [tier.unit.short_name, tier.unit.namespace] == [name, *domain]]
+        return next(iter(named), None)
+    return next((i for place in (*domain[:1], namespace, None) if (i := _named(tiers, name, place)) is not None), None)
 
 
 def _guessed(tiers: Mapping[int, Tier], seen: Sequence[Call]) -> Iterator[Call]:

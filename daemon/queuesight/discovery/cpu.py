@@ -68,7 +68,10 @@ class CpuQueries:
         return f"{self._mean_of_running(self._pods(metric, 'rate({}[$window])'))} / 10"
 
     def unscraped(self) -> str | None:
-        return self.scope.total(f"1 - {Selector('up', self.scope.matchers)}") if self.where.scraped else None
+        if not self.where.scraped:
+            return None
+        down = self.scope.total(f"1 - {Selector('up', self.scope.matchers)}")
+        return f"{down} and {self.scope.zero()}" if self.scope.each else down  # not every target is of the fleet
 
     def _mean_of_running(self, pods: str) -> str:
         """An evicted or pending pod has a limit too."""

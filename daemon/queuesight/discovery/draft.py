@@ -72,6 +72,8 @@ def _milliseconds(seconds: float) -> str:
 
 def _processor(tier: Tier, name: str) -> str:
     where, replicas = tier.cpu.where, min(tier.replicas, MAX_REPLICAS)
+    if tier.scope.family.convention.store and tier.cpu.busy() is None:
+        return f"{name}: {{discipline: delay}}  # its CPU isn't seen, so it is taken never to fill"
     quota = where.quota and min(max(where.quota, 1e-3), MAX_CORES)
     cores, remark = math.ceil(quota) if quota else math.inf, "quota from its CPU limit"
     if tier.one_core and where.processes < cores:
@@ -104,7 +106,7 @@ def _tasks(member: Member, members: list[Member]) -> Iterator[str]:
     yield "  entries:"
     yield from (f"    {_entry(member, entry)}" for entry in member.entries)
     if connections:
-        yield from (f"{name}_pool:", f"  processor: {name}", _threads(connections), "  entries:")
+        yield from (f"{member.pool}:", f"  processor: {name}", _threads(connections), "  entries:")
         yield from (f"    {line}" for line in _pool_entries(member, connections, members))
 
 
@@ -119,6 +121,8 @@ def _calls(calls: Mapping[str, float]) -> list[str]:
 def _entry(member: Member, entry: Entry) -> str:
     group, calls = entry.group, member.calls.get(entry.name, {})
     demand, latency = (group.demand, group.latency) if group.rate else (group.routes[0].demand, group.routes[0].latency)
+    if not member.tier.scope.family.timed:
+        demand = (member.tier.busy or 0.0) / (member.tier.rate or 1.0) or member.round_trip
     outside, latency = 1.0 if group.stream else member.outside, latency + member.round_trip
     fields = [f"rate: {group.rate * outside:.3g}"] * (outside > OUTSIDE)
     fields.append(f"demand: {_milliseconds(demand or 0.005)}")

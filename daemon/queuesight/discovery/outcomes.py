@@ -1,5 +1,6 @@
 """Which of a service's requests have failed, by the labels that give their status."""
 
+import re
 from dataclasses import replace
 
 from queuesight.discovery.scope import Scope
@@ -9,9 +10,9 @@ from queuesight.sources.prometheus.promql import Selector, aggregate
 
 # The server's fault, or shed load. A client's mistake, such as 404 or NotFound, is work like any other.
 _GRPC = "unknown|deadline_?exceeded|resource_?exhausted|unimplemented|internal|unavailable|data_?loss"
-_BY_NAME = f"(?i)(statuscode.)?({_GRPC})|2|4|8|1[2-5]"
+_GRPC_NUMBERS = "2|4|8|1[2-5]"
 _HTTP = "5..|429"
-_OTHERS = "(?i)5..|429|(status_code_|server_)?error|fail(ed|ure)"
+_IN_WORDS = f"(?i)(5..|429)( .*)?|(statuscode.)?({_GRPC})|(status_code_|server_)?error|fail(ed|ure)"
 
 
 async def with_outcomes(client: Client, scope: Scope) -> Scope:
@@ -31,8 +32,8 @@ async def with_outcomes(client: Client, scope: Scope) -> Scope:
 
 
 def _pattern(label: str, values: set[str]) -> str:
-    if "grpc" in label or any(value.upper().endswith("OK") and "_" not in value for value in values):
-        return _BY_NAME
+    if "grpc" in label:
+        return f"(?i)(statuscode.)?({_GRPC})|{_GRPC_NUMBERS}"
     if label.endswith("class"):
         return "5.*"
-    return _HTTP if all(value[:1].isdecimal() for value in values) else _OTHERS
+    return _HTTP if all(re.fullmatch(r"\d(..)?", value) for value in values) else _IN_WORDS

@@ -50,7 +50,7 @@ async def find_workers(
     client: Client, scope: Scope, unit: Unit, where: Placement, inventory: Inventory, in_flight: float
 ) -> Pool | None:
     """`in_flight` is a replica's requests. With more of them than workers, a worker takes several at once."""
-    found = await _exported(client, scope, unit, WORKERS, inventory) or await _fpm(client, scope, unit, inventory)
+    found = await _exported(client, scope, unit, WORKERS, inventory) or await _fpm(client, unit, inventory)
     if not found and (group := where.group) and group.workers:
         found = Pool(group.name, group.workers, guess="one request at a time in each process but the first")
     return found if found and in_flight < found.size else None
@@ -80,11 +80,11 @@ async def _exported(
     return None
 
 
-async def _fpm(client: Client, scope: Scope, unit: Unit, inventory: Inventory) -> Pool | None:
+async def _fpm(client: Client, unit: Unit, inventory: Inventory) -> Pool | None:
     """Its exporter runs beside the application, and doesn't give `max_children`. A pool that is fixed, or has been at
     its limit, shows it.
     """
-    if FPM_PROCESSES not in inventory.names or scope.each:
+    if FPM_PROCESSES not in inventory.names:
         return None
     most = f"max_over_time({FPM_PROCESSES}[1d])"
     shown = f"{most} and (changes({FPM_PROCESSES}[1d]) == 0 or max_over_time({FPM_REACHED}[1d]) > 0)"

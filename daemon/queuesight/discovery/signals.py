@@ -13,7 +13,9 @@ from queuesight.model.network import PERCENTILES
 def signals_of(member: Member, pooled: dict[str, str]) -> Iterator[str]:
     """`pooled` has, for a database's entry, the one in front of it in a connection pool."""
     for entry in member.entries:
-        yield from _of_traffic(member, entry, pooled.get(entry.name, entry.name))
+        # Where all queries pass through one pool, they are counted there, so that each route's calls are tracked.
+        one_way = len(member.incoming) == 1 and member.outside <= OUTSIDE
+        yield from _of_traffic(member, entry, pooled.get(entry.name, entry.name) if one_way else entry.name)
         if not entry.group.stream:
             yield from _of_latency(member, entry)
     yield from _of_pools(member)
@@ -58,8 +60,8 @@ def _of_pools(member: Member) -> Iterator[str]:
         yield from [_signal(f"{name}.threads", tier.workers.size_query)] * bool(tier.workers.size_query)
         yield _signal(f"{name}.busy_threads", tier.scope.in_flight())
     if tier.connections:
-        yield _signal(f"{name}_pool.threads", tier.connections.size_query)
-        yield _signal(f"{name}_pool.busy_threads", tier.connections.use_query)
+        yield _signal(f"{member.pool}.threads", tier.connections.size_query)
+        yield _signal(f"{member.pool}.busy_threads", tier.connections.use_query)
 
 
 def _of_processor(member: Member) -> Iterator[str]:

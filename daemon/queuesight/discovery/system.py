@@ -28,6 +28,7 @@ class Member:
     tier: Tier
     incoming: list[Call]
     entries: list[Entry]
+    pool: str  # the name of the task for its connections, if it has a pool of them
     calls: dict[str, dict[str, float]] = field(default_factory=dict)  # by entry and target
     remarks: list[str] = field(default_factory=list)  # on those
     pooled: dict[str, str] = field(default_factory=dict)  # the entries of its connection pool, with their targets
@@ -48,7 +49,7 @@ def systems_of(tiers: Sequence[Tier], calls: Sequence[Call]) -> Iterator[list[Me
         for i in group:
             incoming = [call for call in calls if call.callee == i]
             entries = entries_of(tiers[i], names[i], taken, called=bool(incoming))
-            members[i] = Member(names[i], tiers[i], incoming, entries)
+            members[i] = Member(names[i], tiers[i], incoming, entries, unique([f"{names[i]}_pool"], set(services)))
         for call in (call for call in calls if call.caller in members):
             _join(members[call.caller], members[call.callee], call, taken)
         for member in members.values():

@@ -199,9 +199,11 @@ async def look(
         past=recent,
         growth=growth,
     )
-    if store or scope.family.convention.names:
+    if store or scope.family.convention.names or scope.each:
         return tier
-    workers = await find_workers(client, scope, unit, where, inventory, tier.in_flight / replicas)
+    # A stream may or may not hold a worker, so with one the durations don't tell how many are busy.
+    in_flight = math.inf if streams_among(routes) else tier.in_flight / replicas
+    workers = await find_workers(client, scope, unit, where, inventory, in_flight)
     return replace(tier, workers=workers, connections=await find_connections(client, scope, unit, inventory))
 
 

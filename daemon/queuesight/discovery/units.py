@@ -170,12 +170,14 @@ def _places(targets: Collection[Target], namespaces: Sequence[str]) -> list[str]
 def _by_subject(targets: Sequence[Target], remarks: Remarks) -> Iterator[Unit]:
     for family in dict.fromkeys(target.family for target in targets):
         convention, members = family.convention, [target for target in targets if target.family == family]
-        naming = next(
-            (n for n in convention.names if any(n in target.labels for target in members)), convention.names[0]
-        )
-        # A backend's name means something only to its own proxy.
-        labels = [*_places(members, convention.namespaces), *(["job"] if convention.counter else []), naming]
-        yield from _by_labels(members, labels, naming, remarks)
+        usual = next((n for n in convention.names if any(n in t.labels for t in members)), convention.names[0])
+        # Linkerd has a label for each kind of workload.
+        namings = [first_of(convention.names, t.labels) if convention == LINKERD else usual for t in members]
+        for naming in dict.fromkeys(namings):
+            alike = [target for target, own in zip(members, namings, strict=True) if own == naming]
+            # A backend's name means something only to its own proxy.
+            labels = [*_places(alike, convention.namespaces), *(["job"] if convention.counter else []), naming]
+            yield from _by_labels(alike, labels, naming, remarks)
 
 
 def _by_job(targets: Sequence[Target]) -> Iterator[Unit]:

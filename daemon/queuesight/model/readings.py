@@ -49,6 +49,15 @@ def _layout(network: Network, addresses: tuple[str, ...]) -> tuple[tuple[str, ..
     return tuple(inputs), tuple(sorted(measured))
 
 
+def serves_nothing(network: Network, entry: str, signals: Mapping[str, float]) -> bool:
+    """It has no requests, or all of them fail, and so it has no latency. An uncounted one goes by its callers."""
+    requests = signals.get(f"{entry}.throughput", signals.get(f"{entry}.rate"))
+    if requests is not None:
+        return requests <= signals.get(f"{entry}.errors", 0.0) * (1 + 1e-6)
+    callers = network.callers[network.shape.callee == network.slots[f"{entry}.latency"].owner]
+    return len(callers) > 0 and all(signals.get(f"{network.entries[e]}.throughput") == 0 for e in callers)
+
+
 def pool(network: Network, windows: Sequence[Window]) -> Window:
     """One long window made of consecutive ones. Latencies are weighted by their requests, where those are known."""
     sums: dict[str, float] = {}

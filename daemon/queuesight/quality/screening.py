@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from queuesight.model.network import DELAY, INPUTS, MEASUREMENTS, PERCENTILES, RANGES, SYMPTOMS, Network
+from queuesight.model.network import DELAY, INPUTS, LATENCIES, MEASUREMENTS, PERCENTILES, RANGES, SYMPTOMS, Network
+from queuesight.model.readings import serves_nothing
 
 CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
 OVER_CAPACITY = 1.5  # CPU may read this far above the cores, since limits are enforced loosely
@@ -79,14 +80,14 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
     addresses = tuple(given)
     for kind in (INPUTS, _MEASURED):  # inputs first: they say how much CPU is possible
         idle = kind is _MEASURED and _idle(network, signals)
-        for address, name, quantity in _of_kind(network, addresses, kind):
+        for address, quantity in _of_kind(network, addresses, kind):
             value = given[address]
             # Nearly all readings end here.
             if quantity in _OPEN_ENDED and value / 2 < accepted.get(address, 0.0) < 2 * value < 1e5:
                 signals[address] = accepted[address] = value
                 continue
             cause = _fault(network, address, value, accepted)
-            if cause in ("nan", "zero") and kind is _MEASURED and (idle or _none_served(name, given)):
+            if cause in ("nan", "zero") and kind is _MEASURED and (idle or _unserved(network, address, given)):
                 continue  # nothing to measure
             if cause is None and address in accepted and _is_spike(quantity, accepted[address], value, seconds):
                 confirmed = address in last.unconfirmed and (last.unconfirmed[address] > accepted[address]) == (
@@ -103,14 +104,14 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
 
 
 @lru_cache(1024)
-def _of_kind(network: Network, addresses: tuple[str, ...], kind: Collection[str]) -> list[tuple[str, str, str]]:
-    """Each with its name and quantity."""
-    return [(a, *network.slots[a][:2]) for a in addresses if network.slots[a].quantity in kind]
+def _of_kind(network: Network, addresses: tuple[str, ...], kind: Collection[str]) -> list[tuple[str, str]]:
+    """Each with its quantity."""
+    return [(a, network.slots[a].quantity) for a in addresses if network.slots[a].quantity in kind]
 
 
-def _none_served(entry: str, values: Mapping[str, float]) -> bool:
-    requests = values.get(f"{entry}.throughput", values.get(f"{entry}.rate", math.inf))
-    return values.get(f"{entry}.rate") == 0 or 0 < requests <= values.get(f"{entry}.errors", 0.0)
+def _unserved(network: Network, address: str, values: Mapping[str, float]) -> bool:
+    name, quantity = network.slots[address][:2]
+    return values.get(f"{name}.rate") == 0 or (quantity in LATENCIES and serves_nothing(network, name, values))
 
 
 def _idle(network: Network, inputs: Mapping[str, float]) -> bool:

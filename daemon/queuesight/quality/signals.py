@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Mapping, Sequence
 
 from queuesight.model.network import DELAY, LATENCIES, PERCENTILES, Network
+from queuesight.model.readings import serves_nothing
 
 
 def typical(series: Sequence[float]) -> float:
@@ -27,7 +28,7 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float]) ->
         return given if given > 0 else float(network.values[network.slots[f"{name}.{of}"].place])
 
     if math.isnan(value):
-        idle = quantity in LATENCIES and values.get(f"{name}.rate", values.get(f"{name}.throughput")) == 0
+        idle = quantity in LATENCIES and serves_nothing(network, name, values)
         return (
             None
             if idle or is_only_bounded(network, address, values)

@@ -10,6 +10,7 @@ from queuesight.sources.prometheus.promql import Selector
 
 MISSED = 0.1  # of the requests
 NEW_SERIES = 5  # within the span; fewer are a new route or status
+_STATEMENTS = ("pg_stat_", "mysql_")  # only the heaviest are exported, and each enters with its whole past
 _SPANS = re.compile(r"(traces_)?span_?metrics_")
 _DROPPED = (
     '{__name__=~"otelcol_processor_(probabilistic_sampler|tail_sampling)_count_traces_sampled(_total)?",'
@@ -35,7 +36,7 @@ async def gaps_in(client: Client, signal: str, requests: Selector, seconds: floa
     # A target that is new starts all of its series at once, and only once.
     earlier = f"{requests} offset {span}"
     born = f"(min_over_time({requests}[{span}]) unless {earlier}) and on (job, instance) {earlier}"
-    if await number(f"count({born})") >= NEW_SERIES:
+    if not metric.startswith(_STATEMENTS) and await number(f"count({born})") >= NEW_SERIES:
         first, later = await number(f"sum({born})"), await number(f"sum(increase({requests}[{span}]))")
         if first > MISSED * (first + later):
             message = (

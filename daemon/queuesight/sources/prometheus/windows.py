@@ -8,6 +8,7 @@ from typing import NamedTuple
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Window
 from queuesight.model.network import LATENCIES
+from queuesight.model.readings import serves_nothing
 from queuesight.sources.prometheus.buckets import from_buckets
 from queuesight.sources.prometheus.client import Client
 from queuesight.sources.prometheus.promql import reads_series
@@ -155,10 +156,12 @@ def _assemble(
 
 
 def _awaits_requests(schema: Schema, address: str, answered: Mapping[str, list[Series]]) -> bool:
-    """A route that has had no request has no series of durations yet."""
+    """A route that has had no good request has no series of durations yet."""
     name, quantity = schema.network.slots[address][:2]
-    rates = answered.get(f"{name}.rate") or answered.get(f"{name}.throughput") or []
-    return quantity in LATENCIES and {value for series in rates for _, value in series.samples} == {0}
+    counts = (a for a in schema.network.addresses("rate", "throughput", "errors") if answered.get(a))
+    return quantity in LATENCIES and serves_nothing(
+        schema.network, name, {a: sum(value for series in answered[a] for _, value in series.samples) for a in counts}
+    )
 
 
 def _several(reply: list[Series], each: tuple[str, ...]) -> str:

@@ -12,7 +12,7 @@ demo: .venv/run
 
 test: .venv/test
 	tests/provide-servers
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: .venv/lint
 	$(BIN)/ruff check .

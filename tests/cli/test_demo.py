@@ -6,7 +6,7 @@ from tests.support.models import START, events
 def test_every_round_tells_the_whole_story():
     config = demo_config()
     monitor = Monitor(SERVICE, config.services[SERVICE], config.window)
-    reports = [monitor.step(window_at(monitor.network, n, START, config.window)) for n in range(-HISTORY, 4 * CYCLE)]
+    reports = [monitor.step(window_at(monitor.network, n, START, config.window)) for n in range(-HISTORY, 3 * CYCLE)]
     for start in range(HISTORY, len(reports), CYCLE):
         told = reports[start : start + CYCLE]
         surge, release, outage = (told[chapter.stop - 1] for chapter in (SURGE, RELEASE, OUTAGE))

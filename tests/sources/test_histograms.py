@@ -134,7 +134,7 @@ def test_a_native_histogram(tmp_path, running, version):
     found = {q: prometheus.query(signals[f"app.{q}"].query.replace("$window", "2s"))[0][1] for q in ("rate", "latency")}
     assert found == approx({"rate": 5000, "latency": 0.05}, rel=0.1)
     assert signals["app.p95"].query == f'sum(rate({METRIC}{{job="app"}}[$window]))'
-    assert cli("check", path).returncode == 0
+    until(lambda: cli("check", path).returncode == 0, 20, "a whole window")
 
 
 def test_prometheus_3_makes_native_histograms_of_classic_ones_whose_buckets_differ(tmp_path, running):

@@ -21,6 +21,8 @@ import paho.mqtt.publish
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests.support.forked import run_forked
+
 ROOT = Path(__file__).parents[2]
 QUEUESIGHT = str(Path(sys.executable).with_name("queuesight"))
 PATH = os.pathsep.join([os.environ["PATH"], str(ROOT / ".tools/bin"), "/usr/sbin"])
@@ -73,7 +75,11 @@ def http(url, method="GET", headers=None):
 
 
 def cli(*arguments, **options):
-    return subprocess.run([QUEUESIGHT, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
+    """The installed command is started afresh only where its input or environment matters."""
+    command = [QUEUESIGHT, *map(str, arguments)]
+    if "PYTEST_CURRENT_TEST" in os.environ and options.keys() <= {"check", "cwd"}:
+        return run_forked(command, **options)
+    return subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
 
 
 class Process:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
-from scipy.stats import rankdata
 
 from queuesight.common.arrays import Floats
 
@@ -40,10 +39,16 @@ def link_of(causes: Floats, effect: Floats) -> Link | None:
         residuals = target - bumps @ calls
     if not calls.any():
         return None
-    correlation = float(np.corrcoef(rankdata(bumps @ calls), rankdata(target))[0, 1])
+    correlation = float(np.corrcoef(_ranks(bumps @ calls), _ranks(target))[0, 1])
     # By Fisher's transformation. Neighbours overlap, and each fitted route costs some more.
     score = np.arctanh(min(correlation, 0.999)) * np.sqrt(max(len(target) / SPAN - 3 - 2 * len(calls), 0))
     return Link(correlation, bool(correlation >= STRONG and score >= SURE), calls)
+
+
+def _ranks(series: Floats) -> Floats:
+    """Ties share theirs. scipy.stats takes longer to import than all this takes to run."""
+    ordered = np.sort(series)
+    return np.asarray((np.searchsorted(ordered, series) + np.searchsorted(ordered, series, "right")) / 2)
 
 
 def _bumps(rates: Floats) -> Floats:

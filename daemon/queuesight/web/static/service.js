@@ -25,7 +25,9 @@ const title = (text, hint) => html("h2", {}, text, hint && html("small", {}, hin
 const isHurting = ({ condition }) => ["slow", "overloaded", "failing"].includes(condition);
 
 // Only a change that is news is explained and mended; a healthy service always differs a little from its usual.
-const hasNews = ({ explanation, suspects, condition }) => explanation && (suspects.length > 0 || condition !== "healthy");
+// And one that fails is not to be praised for being quick about it.
+const hasNews = ({ explanation, suspects, condition }) =>
+  explanation && (condition === "failing" ? explanation.mean?.after > 1.2 * explanation.mean?.before : suspects.length > 0 || condition !== "healthy");
 
 function canary([processor, { version, baseline, comparison: { verdict, cost } }]) {
   const figure = cost ? ` A request costs ${cost.ratio.toFixed(2)}× the CPU (${cost.low.toFixed(2)} to ${cost.high.toFixed(2)} at 95%).` : "";

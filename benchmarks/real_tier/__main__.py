@@ -1,6 +1,6 @@
 """Run nginx, gunicorn, PostgreSQL and Prometheus under Poisson load, with a daemon that `init` configured.
 
-Each part takes about 20 minutes and two cores. They need Debian's nginx, postgresql, prometheus-postgres-exporter and
+Each part takes about 25 minutes and two cores. They need Debian's nginx, postgresql, prometheus-postgres-exporter and
 prometheus-process-exporter. Each leaves its configuration and windows in `runs/`, which `queuesight replay` takes.
 """
 

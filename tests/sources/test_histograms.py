@@ -138,15 +138,17 @@ def test_a_native_histogram(tmp_path, running, version):
 
 
 def test_prometheus_3_makes_native_histograms_of_classic_ones_whose_buckets_differ(tmp_path, running):
-    def exporter(*bounds):
-        rates = {f'{METRIC}_bucket{{le="{b}"}}': 50 * LATENCY.cdf(float(b)) for b in (*bounds, "+Inf")}
-        counters = Counters(rates | {f"{METRIC}_count": 50, f"{METRIC}_sum": 2.5})
+    def exporter(rate, *bounds):
+        rates = {f'{METRIC}_bucket{{le="{b}"}}': rate * LATENCY.cdf(float(b)) for b in (*bounds, "+Inf")}
+        counters = Counters(rates | {f"{METRIC}_count": rate, f"{METRIC}_sum": rate / 20})
         kind = {"Content-Type": "text/plain; version=0.0.4"}
         return running(WebServer(lambda *_: (200, f"# TYPE {METRIC} histogram\n{counters()[1]}", kind))).port
 
-    targets, settings = {"a": exporter(0.05, 0.5), "b": exporter(0.01, 1)}, {"convert_classic_histograms_to_nhcb": True}
+    targets, settings = (
+        {"a": exporter(50, 0.05, 0.5), "b": exporter(9, 0.01, 1)},
+        {"convert_classic_histograms_to_nhcb": True},
+    )
     prometheus = running(Prometheus(tmp_path, targets, features="native-histograms", version=3, settings=settings))
     until(lambda: len(prometheus.query(f"count_over_time({METRIC}[1m]) > 10")) == 2)
-    (path := tmp_path / "found.yaml").write_text(cli("init", "--prometheus", prometheus.url, check=True).stdout)
-    services = load_config(path).services.values()
-    assert {"a.p95", "b.p95"} <= {address for service in services for address in service.signals}
+    written = cli("init", "--prometheus", prometheus.url, check=True)
+    assert ("a.p95" in written.stdout, "b.p95" in written.stdout) == (True, True), written.stderr

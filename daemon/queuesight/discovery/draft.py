@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping
 
 from queuesight.common.settings import format_duration
 from queuesight.discovery.entries import Entry
+from queuesight.discovery.inventory import GOMAXPROCS
+from queuesight.discovery.placement import Placement
 from queuesight.discovery.pools import Pool
 from queuesight.discovery.remarks import printable
 from queuesight.discovery.signals import signals_of
@@ -14,8 +16,6 @@ from queuesight.discovery.survey import Survey
 from queuesight.discovery.system import OUTSIDE, Member, systems_of
 from queuesight.discovery.tier import Tier
 from queuesight.model.schema import MAX_CORES, MAX_REPLICAS
-
-GOMAXPROCS = "go_sched_gomaxprocs_threads"
 
 
 def draft(found: Survey, source: Mapping[str, object]) -> str:
@@ -77,12 +77,9 @@ def _processor(tier: Tier, name: str) -> str:
     quota = where.quota and min(max(where.quota, 1e-3), MAX_CORES)
     cores, remark = math.ceil(quota) if quota else math.inf, "quota from its CPU limit"
     if tier.one_core and where.processes < cores:
-        cores, remark = where.processes, f"guess: a {where.one_core} process uses one core; multiply by its workers"
-        remark = "guess: a core for each worker" if where.group else remark
-        remark = "Redis uses one core" if where.one_core == "Redis" else remark
+        cores, remark = where.processes, _why_one_core(where)
     elif where.cores and where.cores < cores:
-        cores, remark = where.cores, f"cores from {where.cpu_count}" if where.cpu_count else "guess: its host's CPUs"
-        remark = "guess: GOMAXPROCS, which is its node's CPUs unless set" if where.cpu_count == GOMAXPROCS else remark
+        cores, remark = where.cores, _whose_cores(where)
     elif not quota:
         cores = max(math.ceil(max(tier.peak, (tier.busy or 0) / tier.replicas) / 0.8), 1)
         remark = "guess: no CPU limit was found; set the cores that one replica can use"
@@ -94,6 +91,20 @@ def _processor(tier: Tier, name: str) -> str:
     return f"{name}: {{{', '.join(sizes)}}}  # {remark}" + "; guess: its replicas can't be seen" * (
         not tier.cpu.replicas()
     )
+
+
+def _why_one_core(where: Placement) -> str:
+    if where.one_core == "Redis":
+        return "Redis uses one core"
+    if where.group:
+        return "guess: a core for each worker"
+    return f"guess: a {where.one_core} process uses one core; multiply by its workers"
+
+
+def _whose_cores(where: Placement) -> str:
+    if where.cpu_count == GOMAXPROCS:
+        return "guess: GOMAXPROCS, which is its node's CPUs unless set"
+    return f"cores from {where.cpu_count}" if where.cpu_count else "guess: its host's CPUs"
 
 
 def _tasks(member: Member, members: list[Member]) -> Iterator[str]:

@@ -44,7 +44,8 @@ PROCESS_CPU = (
     ProcessCpu("process_runtime_jvm_cpu_utilization", cores="process_runtime_jvm_cpu_count"),
 )
 REDIS_CPU = ProcessCpu("redis_cpu_user_seconds_total", plus="redis_cpu_sys_seconds_total")
-CPU_COUNTS = ("go_sched_gomaxprocs_threads", "system_cpu_count", "jvm_cpu_count", "dotnet_process_cpu_count")
+GOMAXPROCS = "go_sched_gomaxprocs_threads"
+CPU_COUNTS = (GOMAXPROCS, "system_cpu_count", "jvm_cpu_count", "dotnet_process_cpu_count")
 ONE_CORE = {"nodejs_version_info": "Node.js", "nodejs_eventloop_lag_seconds": "Node.js", "python_info": "Python"}
 ONE_CORE |= {"nodejs_eventloop_utilization_ratio": "Node.js", "nodejs_heap_size_used_bytes": "Node.js"}
 ONE_CORE |= {"python_gc_collections_total": "Python", "ruby_rss": "Ruby"}

@@ -70,7 +70,7 @@ def place(unit: Unit, inventory: Inventory) -> Placement:
     if own and not unit.relayed:
         found = replace(found, scraped=bool(inventory.process("up", unit.identity)))
         found = found if found.in_pods else _with_group(unit, inventory, found)
-    hosts = {host_of(instance) for instance in unit.values("instance")}
+    hosts = unit.hosts
     if not found.in_pods and not unit.relayed and hosts <= inventory.host_cores.keys():
         cores = found.cores or statistics.median(inventory.host_cores[host] for host in hosts)
         return replace(found, on_hosts=True, cores=cores)
@@ -79,7 +79,7 @@ def place(unit: Unit, inventory: Inventory) -> Placement:
 
 def _with_group(unit: Unit, inventory: Inventory, found: Placement) -> Placement:
     """The one that has its name, or else the only one of its kind. Behind a master, a worker's own CPU is a part."""
-    hosts = {host_of(instance) for instance in unit.values("instance")}
+    hosts = unit.hosts
     near = [group for group in inventory.groups if group.host in hosts]
     kind = unit.family.convention.processes or ANY_SERVER
     for pattern in (re.escape(unit.short_name), kind):

@@ -88,7 +88,7 @@ async def _fpm(client: Client, unit: Unit, inventory: Inventory) -> Pool | None:
         return None
     most = f"max_over_time({FPM_PROCESSES}[1d])"
     shown = f"{most} and (changes({FPM_PROCESSES}[1d]) == 0 or max_over_time({FPM_REACHED}[1d]) > 0)"
-    pods, hosts = unit.values("pod") - {""}, set(map(host_of, unit.values("instance")))
+    pods, hosts = unit.values("pod") - {""}, unit.hosts
     sizes = [
         size
         for labels, size in await client.values(aggregate("sum", ("pod", "instance"), shown))

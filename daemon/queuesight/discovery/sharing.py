@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from queuesight.discovery.inventory import Inventory, host_of
+from queuesight.discovery.inventory import Inventory
 from queuesight.discovery.placement import Placement, place
 from queuesight.discovery.pods import workload_of
 from queuesight.discovery.remarks import Remarks
@@ -17,7 +17,7 @@ SHARED_GROUP = "they share a group of process-exporter, whose CPU is left out; g
 def share_out(units: Sequence[Unit], inventory: Inventory, remarks: Remarks) -> Iterator[tuple[Unit, Placement]]:
     placed = [(unit, place(unit, inventory)) for unit in units]
     claims = Counter(where.group for _, where in placed)
-    hosts = {host_of(i) for unit in units if not unit.family.convention.store for i in unit.values("instance")}
+    hosts = {host for unit in units if not unit.family.convention.store for host in unit.hosts}
     by_pods = defaultdict(list)
     for unit, where in placed:
         if unit.family.convention.remote and where.containers:
@@ -27,7 +27,7 @@ def share_out(units: Sequence[Unit], inventory: Inventory, remarks: Remarks) -> 
         elif where.group and claims[where.group] > 1:
             remarks.warn(unit.name, SHARED_GROUP)
             yield unit, replace(where, group=None, busy=None, one_core="", processes=1)
-        elif unit.family.convention.store and where.whole_hosts and hosts & set(map(host_of, unit.values("instance"))):
+        elif unit.family.convention.store and where.whole_hosts and hosts & unit.hosts:
             yield unit, replace(where, on_hosts=False, cores=None)  # that CPU is the application's too
         else:
             yield unit, where

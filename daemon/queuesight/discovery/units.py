@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from queuesight.discovery.conventions import LINKERD
 from queuesight.discovery.families import Family
+from queuesight.discovery.inventory import host_of
 from queuesight.discovery.pods import application_of, named_like
 from queuesight.discovery.remarks import Remarks
 from queuesight.sources.prometheus.labels import NAMESPACE, POD, RELAYED_POD, SITE, LabelSet, first_of
@@ -74,6 +75,10 @@ class Unit:
 
     def values(self, label: str) -> set[str]:
         return {target.labels.get(label, "") for target in self.targets}
+
+    @property
+    def hosts(self) -> set[str]:
+        return set(map(host_of, self.values("instance")))
 
     def label_among(self, names: Iterable[str]) -> str:
         """The first of these labels that all its series have."""

@@ -39,7 +39,8 @@ async def audit(client: Client, schema: Schema) -> list[Finding]:
     """Each cause once for a metric, at the first signal that shows it. A query that fails is reported elsewhere."""
     uses: dict[Selector, _Use] = {}
     steady = replace(schema, window=10 * schema.window)  # or chance would pass for an effect
-    for signal, query in sorted(queries_of(steady).items(), key=lambda item: item[0].endswith(".latency")):
+    queries = queries_of(steady)
+    for signal, query in sorted(queries.items(), key=lambda item: item[0].endswith(".latency")):
         for selector, counter in selectors_in(query).items():
             summed = signal not in schema.percentiles and schema.network.slots[signal].quantity not in SYMPTOMS
             if summed and not selector.metric.endswith("_sum"):
@@ -49,16 +50,16 @@ async def audit(client: Client, schema: Schema) -> list[Finding]:
         with suppress(BadQuery):
             async for finding in _findings(client, schema, use):
                 found.setdefault((finding.cause, use.selector.metric), finding)
-    for signal in (signal for signal in schema.percentiles if signal in schema.signals):
+    for signal in (signal for signal in schema.percentiles if signal in queries):
         with suppress(BadQuery):
-            async for finding in _first_bucket(client, steady, signal):
+            async for finding in _first_bucket(client, steady, signal, queries[signal]):
                 found[finding.cause, signal.rpartition(".")[0]] = finding
     return list(found.values())
 
 
-async def _first_bucket(client: Client, schema: Schema, signal: str) -> AsyncIterator[Finding]:
+async def _first_bucket(client: Client, schema: Schema, signal: str, query: str) -> AsyncIterator[Finding]:
     """`histogram_quantile` makes up a value there, as a share of the bucket's bound."""
-    query, share = queries_of(schema).get(signal, ""), PERCENTILES[schema.network.slots[signal].quantity]
+    share = PERCENTILES[schema.network.slots[signal].quantity]
     for selector in [s for s in selectors_in(query) if s.metric.endswith("_bucket") and not schema.each][:1]:
         reply = await client.values(f"sum by (le) (rate({selector}[{format_duration(schema.window)}]))")
         counts = {float(labels["le"]): count for labels, count in reply if _BOUND.fullmatch(labels.get("le", ""))}

@@ -3,20 +3,18 @@
 import asyncio
 import os
 import random
-import signal
 import socket
-import subprocess
 import sys
 import threading
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
 import aiohttp
 import psycopg
 
+from benchmarks.postgres import postgres
 from benchmarks.real_tier.app import CUSTOMERS, INDEX
-from tests.support.servers import ROOT, Missing, Process, free_port, http, program, until
+from tests.support.servers import ROOT, Process, free_port, http, program, until
 
 RATES = {"/browse": 9.0, "/checkout": 4.0}  # a second, at a load of 1
 MAX_IN_FLIGHT = 200
@@ -34,49 +32,12 @@ GROUPS = "process_names: [{name: gunicorn, cmdline: [real_tier.app]}, {name: pos
 
 
 @contextmanager
-def postgres(folder):
-    binaries = max(Path("/usr/lib/postgresql").glob("*/bin"), default=None)
-    if binaries is None:
-        raise Missing("PostgreSQL is not installed")
-    home, port = folder / "postgres", free_port()
-    home.mkdir()
-    options = {"cwd": home}
-    if os.geteuid() == 0:  # it refuses to run as root
-        folder.chmod(0o755)
-        home.chmod(0o777)
-        options["user"] = "nobody"
-    subprocess.run(
-        [binaries / "initdb", "-A", "trust", "-U", "bench", home / "data"], check=True, capture_output=True, **options
-    )
-    server = Process(
-        folder,
-        "postgres",
-        [
-            binaries / "postgres",
-            "-D",
-            home / "data",
-            "-p",
-            port,
-            "-h",
-            "127.0.0.1",
-            "-k",
-            home,
-            "-c",
-            "shared_preload_libraries=pg_stat_statements",
-            "-c",
-            "max_parallel_workers_per_gather=0",
-        ],
-        **options,
-    )
-    server.is_up = lambda: "ready to accept connections" in server.log
-    try:
-        server.start()
+def database_in(folder):
+    with postgres(folder, "shared_preload_libraries=pg_stat_statements") as (_, port):
         address = f"host=127.0.0.1 port={port} user=bench dbname=postgres sslmode=disable"
         with psycopg.connect(address, autocommit=True) as database:
             database.execute(SCHEMA)
         yield address
-    finally:
-        server.stop(signal.SIGINT)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.real_tier.tier import Load, application, exporters, nginx, postgres
+from benchmarks.real_tier.tier import Load, application, database_in, exporters, nginx
 from tests.support.servers import ROOT, Daemon, Prometheus, cli
 
 SETTLING = 300  # seconds; `init` needs some history to see who calls the database
@@ -30,7 +30,7 @@ def watched():
     with ExitStack() as stack:
         stack.callback(os.sched_setaffinity, 0, cores)
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        database = stack.enter_context(postgres(folder))
+        database = stack.enter_context(database_in(folder))
         app = stack.enter_context(application(folder, database, core))
         daemon, rules = Daemon(folder, ""), [ROOT / "daemon/queuesight/shipped/rules.yaml"]
         targets = {"shop": app, "queuesight": daemon.port} | stack.enter_context(exporters(folder, database))

@@ -70,7 +70,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, service: shop}
             exp_annotations:
-              summary: The data contradicts the model of shop, so headroom and replicas are withheld
+              summary: The data contradicts the model of shop, so headroom is withheld
               runbook: queuesight export runbook
 
   - name: low headroom alerts, but not during warm-up

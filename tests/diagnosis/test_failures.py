@@ -44,7 +44,7 @@ def test_failing_never_reads_as_cheaper_or_roomier(share):
     assert {(r.condition, r.suspects[0].subject, r.trusted) for r in during} == {("failing", "pay.errors", True)}
     assert min(r.parameters["pay.demand"].value for r in during) == approx(0.02, rel=0.05)
     assert max(r.headroom for r in during) < 1.1 * before.headroom
-    assert min(r.horizons["0s"].replicas["cpu"] for r in during) >= before.horizons["0s"].replicas["cpu"] == 4
+    assert min(r.horizons["0s"].replicas["cpu"] for r in during) >= before.horizons["0s"].replicas["cpu"] == 5
     assert (events(reports, "drift"), reports[-1].condition, reports[-1].suspects) == ([], "healthy", [])
     last = during[-1].measured["pay.errors"] / during[-1].measured["pay.rate"]
     said = headline(network_of(SHOP), during[-1], False, during[-1].time, UTC)[0]
@@ -86,7 +86,7 @@ def test_replicas_are_not_given_up_while_some_are_not_scraped():
             report = monitor.step(Window(window.time, window.values | seen))
         return report.horizons["0s"].replicas["cpu"]
 
-    assert (needed(0), needed(4)) == (2, 4)
+    assert (needed(0), needed(4)) == (2, 5)
 
 
 def test_a_limit_that_the_model_lacks_shows_in_throttling():

@@ -112,6 +112,7 @@ def test_the_daemon_records_the_release_and_its_gauges_decide_the_shipped_analys
             cluster[1], abs=90
         )
         assert daemon.gauge("version_info", service=name) == 2
-        [(_, outcome)] = until(lambda name=name: prometheus.query(query.replace("{{args.service}}", name)), 10)
-        assert outcome == (factor > 1)
+        own = query.replace("{{args.service}}", name)
+        [(_, outcome)] = until(lambda own=own: prometheus.query(own.replace("{{args.processor}}", ".+")), 10)
+        assert (outcome, prometheus.query(own.replace("{{args.processor}}", "another"))) == (factor > 1, [])
     assert len(daemon.events("release")) == len(CASES)

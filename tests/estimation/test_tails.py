@@ -86,3 +86,9 @@ def test_a_percentile_that_comes_to_a_full_memory_is_learned():
     ]
     reports = track(ONE_QUEUE, late, 600, objectives={"api.p95": 1})
     assert (reports[800].model_only, reports[-1].model_only) == (["api.p95"], [])
+
+
+def test_no_headroom_is_claimed_by_a_percentile_that_the_measurements_contradict():
+    values = {"api.rate": 20, "api.latency": 0.0125, "api.p95": 0.014, "cpu.busy": 0.2}  # far steadier than M/M/1
+    [first] = track(ONE_QUEUE, [Window(30, values)], objectives={"api.p95": 0.02})
+    assert (first.condition, first.headroom, first.headroom_high) == ("healthy", None, None)

@@ -17,7 +17,7 @@ def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended(seed
     ]
     reports = track(model, windows)
     lost = reports[39]
-    assert (lost.trusted, lost.headroom, lost.horizons["0s"].replicas) == (False, None, None)
+    assert (lost.trusted, lost.headroom, lost.horizons["0s"].replicas) == (False, None, {"cpu": 1})
     assert "166 ms of CPU for each request, but a request takes only 14 ms" in lost.unreliable
     assert reports[-1].parameters["api.demand"].baseline == pytest.approx(0.012, rel=0.1)
     assert [len(events(reports, kind)) for kind in ("unreliable", "trusted")] == [1, 1]

@@ -177,7 +177,7 @@ def test_a_model_that_the_data_contradicts_is_shown_so_and_gives_an_autoscaler_n
     broker.publish("queuesight/shop", records[25:])
     expect(page.locator("#reason")).to_contain_text("if that CPU belongs to something else")
     assert daemon.gauge("model_trusted") == 0
-    assert not re.search("queuesight_(headroom|replicas_needed|bottleneck)", daemon.metrics())
+    assert not re.search("queuesight_(headroom|bottleneck)", daemon.metrics())
     predict(page).to_contain_text("doesn't explain the data")
     assert "headroom and replicas are withheld" in cli("solve", daemon.config_file, "--state", check=True).stdout
 

@@ -13,11 +13,11 @@ from queuesight.solver.solution import solve
 
 # Standard deviations of the logarithm of headroom, for what no fit can know:
 LEAST = 0.012  # the solver's own error
-UNSEEN = 0.06  # for each factor of e between the limit and the highest load seen
-UNSEEN_WITHOUT_HABITS = 0.2  # the same, while load hasn't varied enough to show how demands follow it
+UNSEEN = 0.25  # for each factor of e between the limit and the highest load seen
 MOST = 1.5
 DRAWS = 16  # they give a standard deviation to within about a fifth
 TAIL, UNMEASURED_TAIL = 0.03, 0.2  # of the logarithm of a percentile
+BATCHING = 1.25  # on the upper end: a server that finds many requests waiting does each for less
 
 
 class Uncertainty(NamedTuple):
@@ -28,7 +28,7 @@ class Uncertainty(NamedTuple):
     covariance: Floats  # of the values at those
     departure: Floats  # by value: how far the tracker is from `expected`
     highest_load: float
-    habits_learned: bool
+    scatter: Floats  # by processor: of the logarithm of its CPU
     hidden_cpu: Floats  # by entry: a delay that might be CPU, since none is measured
     seconds: float  # over which the load was counted
 
@@ -41,13 +41,13 @@ def headroom_interval(
     `flow` is the throughput of each entry under `values`. `full_cpu`: the limit is a processor that open load fills.
     """
     if factor == 0:
-        return 0.0, 0.0
+        return 0.0, 1.0
     spread = np.sqrt(known.covariance.diagonal()) + 1e-12
     at_limit = network.with_load(known.expected, factor)
     if full_cpu:  # utilisation is linear in load, and far quicker to solve without pools and below the limit
         at_limit = network.with_load(known.expected, 0.8 * factor)
         at_limit[network.spans["threads"]] = np.inf
-        limits = limits._replace(places=limits.places[:0], percentiles=(), bounds=limits.bounds[:0])
+        limits = limits.without_objectives()
     steps, covariance = np.diag(spread), known.covariance / np.outer(spread, spread)
     if len(spread) > 2 * DRAWS and not full_cpu:  # each row is then dear, and this part of the variance is seldom large
         steps, covariance = _draws(known.covariance)
@@ -55,7 +55,8 @@ def headroom_interval(
     rows[: len(steps), known.places] += STEP * steps
     rows[-3] += STEP * known.departure
     rows[-2] = network.with_load(at_limit, 1 + STEP)
-    breach = breaches(network, solve(network, rows), limits)
+    solution = solve(network, rows)
+    breach, busiest = breaches(network, solution, limits), solution.utilization[-1, : len(known.scatter)].argmax()
     limit = int(breach[-1].argmax())
     binding, shape_error = breach[:, limit], 0.0
     if (index := limit - breach.shape[1] + len(limits.percentiles)) >= 0:
@@ -66,14 +67,15 @@ def headroom_interval(
 
     load = float(network.total_load(values))
     distance = max(math.log(factor * load / max(known.highest_load, load)), 0.0)
-    unseen = distance * (UNSEEN if known.habits_learned else UNSEEN_WITHOUT_HABITS)
-    variance = gradient @ covariance @ gradient + (by_departure / by_load) ** 2 / 2 + unseen**2 + LEAST**2
-    variance += (shape_error / by_load) ** 2
+    variance = (
+        gradient @ covariance @ gradient + (by_departure / by_load) ** 2 / 2 + (distance * UNSEEN) ** 2 + LEAST**2
+    )
+    variance += (shape_error / by_load) ** 2 + known.scatter[busiest] ** 2
     if requests := values[network.spans["rate"]].sum() * known.seconds:  # they came by chance, and maybe in batches
         variance += (1 + 2 * values[network.spans["companions"]].max()) / max(requests, 10.0)
     margin = math.exp(1.96 * min(math.sqrt(max(variance, 0.0)), MOST))
     hidden = np.bincount(network.hosts, flow * known.hidden_cpu, len(network.processors)) / network.capacity(values)
-    return 1 / (margin / factor + float(hidden.max())), factor * margin
+    return 1 / (margin / factor + float(hidden.max())), factor * margin * BATCHING
 
 
 def _draws(covariance: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.estimation import tails
-from queuesight.model.network import Network
+from queuesight.model.network import MEASUREMENTS, Network
 from queuesight.solver.means import Solution
 
 FULL = 0.99  # users slow down as they queue and never quite fill a resource; this counts as saturated
@@ -22,6 +22,13 @@ class Limits(NamedTuple):
     bounds: Floats  # of the first, and then of the second
     utilization: float  # the most that replicas are planned for, where there is no objective
     corrections: Mapping[str, tails.Correction] = {}
+
+    def addresses(self, network: Network) -> list[str]:
+        """Of the objectives, in the order of `bounds`."""
+        return [*(network.addresses(*MEASUREMENTS)[place] for place in self.places), *self.percentiles]
+
+    def without_objectives(self) -> "Limits":
+        return self._replace(places=self.places[:0], percentiles=(), bounds=self.bounds[:0])
 
 
 def limits_of(network: Network, objectives: Mapping[str, float], utilization: float) -> Limits:
@@ -41,8 +48,13 @@ def breaches(network: Network, solution: Solution, limits: Limits, fill: float =
     if network.closed_classes:
         taken = np.log1p(-np.minimum(solution.carried, 1 - 1e-9)) / math.log(1 - min(fill, FULL))
         utilization = np.maximum(utilization, taken)
-    bounded = solution.measurements[..., limits.places]
-    if limits.percentiles:
-        bounded = np.append(bounded, tails.predict(network, solution, limits.percentiles, limits.corrections), axis=-1)
-    slack = limits.bounds / np.maximum(bounded, 1e-12)
+    slack = limits.bounds / np.maximum(bounded(network, solution, limits), 1e-12)
     return np.concatenate([utilization - 1, np.maximum(1 - slack, -10)], axis=-1)
+
+
+def bounded(network: Network, solution: Solution, limits: Limits) -> Floats:
+    """What each objective bounds."""
+    means = solution.measurements[..., limits.places]
+    if not limits.percentiles:
+        return means
+    return np.append(means, tails.predict(network, solution, limits.percentiles, limits.corrections), axis=-1)

@@ -1,23 +1,14 @@
 """What the tracked model says of now and of each horizon."""
 
 from dataclasses import dataclass, field
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from queuesight.capacity.forecast import Forecaster, predict
 from queuesight.capacity.headroom import NO_HEADROOM, Headroom
-from queuesight.capacity.replicas import ReplicaPlan
 from queuesight.common.arrays import Floats
-from queuesight.common.settings import PositiveDuration, Settings
 from queuesight.model.network import LOADS, RANGES, Network
 from queuesight.solver.means import Solution
-
-
-class CapacitySettings(Settings):
-    horizons: Annotated[tuple[PositiveDuration, ...], Field(max_length=8)] = (600.0,)
-    utilization: float = Field(0.8, gt=0, le=1)
 
 
 @dataclass(frozen=True)
@@ -25,7 +16,7 @@ class Horizon:
     load: dict[str, float]
     predicted: dict[str, float]
     stable: bool
-    replicas: dict[str, int] | None  # None while warming up or unreliable, or if no number would meet the objectives
+    replicas: dict[str, int] | None  # for an autoscaler; None while warming up
 
 
 @dataclass(frozen=True)
@@ -34,17 +25,18 @@ class Outlook:
     headroom: Headroom = NO_HEADROOM
     highest_load: float | None = None  # seen, over the present
     model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
+    replica_reasons: dict[str, str] = field(default_factory=dict)
 
 
 def horizon_of(
-    network: Network, solution: Solution, percentiles: dict[str, float], plan: ReplicaPlan | None
+    network: Network, solution: Solution, percentiles: dict[str, float], replicas: dict[str, int] | None
 ) -> Horizon:
     addresses = network.addresses(*LOADS)
     return Horizon(
         load=dict(zip(addresses, solution.values[network.places(addresses)].tolist(), strict=True)),
         predicted=network.named(solution.measurements) | percentiles,
         stable=solution.stable,
-        replicas=dict(zip(network.processors, plan.replicas, strict=True)) if plan else None,
+        replicas=replicas or None,
     )
 
 

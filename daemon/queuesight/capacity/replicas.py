@@ -1,37 +1,28 @@
 """How many replicas would do."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from queuesight.capacity.limits import NEARLY_FULL, SEARCH_EFFORT, Limits, breaches, is_crowd
-from queuesight.common.arrays import Flags, Floats
+from queuesight.common.arrays import Floats
 from queuesight.model.network import Network
 from queuesight.model.schema import MAX_REPLICAS
 from queuesight.solver.means import Solution
 from queuesight.solver.solution import effort_of, solve
 
 MAX_ROUNDS = 40
-SPARE = 1.15  # a replica is given up only if this much more load would still fit
-PATIENCE = 5  # and would have for this many windows
-SURGE_GROWTH = 1.5  # of a saturated tier, whose true load is unknown
-
-
-@dataclass(frozen=True)
-class ReplicaPlan:
-    """A replica count that an autoscaler can follow."""
-
-    replicas: tuple[int, ...]
-    too_many_for: int = 0  # windows
+AIM = 0.94  # of an objective; a size at which the expected latency just meets it breaks it in half the minutes
+QUEUEING = 1.15  # times the latency with no queue at all; to cut it further takes ever more replicas for ever less
 
 
 def _fill(limits: Limits) -> float:
     return 1.0 if len(limits.bounds) else limits.utilization
 
 
-def fewest_replicas(network: Network, values: Floats, present: Solution, limits: Limits) -> tuple[int, ...] | None:
+def fewest_replicas(
+    network: Network, values: Floats, present: Solution, limits: Limits, at_least: Floats | float = 1.0
+) -> tuple[int, ...] | None:
     """By processor, replicas that meet the objectives and of which none can be spared; None if no number would."""
     span, fill = network.spans["replicas"], _fill(limits)
     cores, background = network.usable_cores(values), values[network.spans["background"]]
@@ -55,7 +46,7 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     if is_crowd(network, values):
         room, work = cores * min(fill, NEARLY_FULL) - background, present.carried[: len(cores)] * cores * values[span]
     work *= cheapest
-    least = np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1
+    least = np.maximum(np.floor(work / np.maximum(room, 1e-9) * (1 + 1e-9)) + 1, at_least)
     # A thread is held for at least its entry's own demand and delay.
     flow = present.measurements[network.spans["throughput"]] * (network.closed_classes == 0)
     holding = np.bincount(
@@ -65,7 +56,7 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     if least.max() > MAX_REPLICAS:
         return None
     counts, over = least, float(excess(present) if (least == values[span]).all() else breach(least[None])[0])
-    if over > 0 and breaches(network, solve(network, network.with_load(values, 1e-6)), limits, fill).max() > 0:
+    if over > 0 and _unloaded(network, values, limits).max() > 0:
         return None
     for _ in range(MAX_ROUNDS):
         if over in (0, math.inf):
@@ -88,39 +79,29 @@ def fewest_replicas(network: Network, values: Floats, present: Solution, limits:
     return tuple(int(count) for count in counts)
 
 
-def plan_replicas(network: Network, present: Solution, limits: Limits, plan: ReplicaPlan | None) -> ReplicaPlan | None:
-    """Follow the need up at once, and down only when it is clearly and lastingly lower."""
-    values = present.values
-    if plan is None or not (fit := _try(network, present, limits, plan.replicas))[0]:
-        needed = fewest_replicas(network, values, present, limits)
-        return ReplicaPlan(tuple(map(max, needed, plan.replicas if plan else needed))) if needed else None
-    too_many_for = plan.too_many_for + 1 if fit[1:].any() else 0
-    if too_many_for < PATIENCE:
-        return ReplicaPlan(plan.replicas, too_many_for)
-    heavier = network.with_load(values, SPARE)
-    return ReplicaPlan(fewest_replicas(network, heavier, solve(network, heavier), limits) or plan.replicas)
+def enough_replicas(network: Network, values: Floats, limits: Limits, counts: Floats, most: Floats) -> Floats:
+    """These `counts`, or more where the model says that they wouldn't do, and more would.
+
+    Only a resource that would fill takes them past `most`, since the model is less sure of a latency.
+    """
+    values, aim = values.copy(), limits._replace(bounds=AIM * limits.bounds)
+    values[network.spans["replicas"]] = counts
+    solution = solve(network, values)
+    if breaches(network, solution, aim, _fill(aim)).max() <= 0:
+        return counts
+
+    def fewest(within: Limits) -> Floats:
+        return np.array(fewest_replicas(network, values, solution, within, counts) or counts, float)
+
+    if len(limits.bounds):
+        unloaded = limits.bounds / (1 - _unloaded(network, values, limits)[-len(limits.bounds) :])
+        attainable = np.where(unloaded < limits.bounds, np.maximum(aim.bounds, QUEUEING * unloaded), np.inf)
+        if (attainable < np.inf).any():
+            if ((found := fewest(aim._replace(bounds=attainable))) <= np.maximum(most, counts)).all():
+                return found
+            counts = np.clip(found, counts, np.maximum(most, counts))
+    return fewest(limits.without_objectives())
 
 
-def _try(network: Network, present: Solution, limits: Limits, replicas: tuple[int, ...]) -> Flags:
-    """Would these do? And under `SPARE` times the load, would one fewer, on each processor that has the CPU for it?"""
-    values, span, counts = present.values, network.spans["replicas"], np.array(replicas)
-    fill = NEARLY_FULL / SPARE if is_crowd(network, values) else _fill(limits)
-    needs = present.utilization[: len(counts)] * values[span] / fill
-    [spared] = (counts - 1 > needs).nonzero()
-    rows = np.array([values, *[network.with_load(values, SPARE)] * len(spared)])
-    rows[:, span] = counts
-    rows[1 + np.arange(len(spared)), span.start + spared] -= 1
-    return np.asarray(breaches(network, solve(network, rows), limits, _fill(limits)).max(axis=1) <= 0)
-
-
-def no_fewer(network: Network, values: Floats, plan: ReplicaPlan | None, earlier: ReplicaPlan | None) -> ReplicaPlan:
-    """Than in the `earlier` plan, or if there was none, than now."""
-    least = earlier.replicas if earlier else tuple(int(count) for count in values[network.spans["replicas"]])
-    return ReplicaPlan(tuple(map(max, least, plan.replicas if plan else least)))
-
-
-def meet_surge(network: Network, values: Floats, saturated: Flags, plans: Iterable[ReplicaPlan | None]) -> ReplicaPlan:
-    """Half as many again on each `saturated` processor, and nowhere fewer than now, or than any of these plans has."""
-    present = values[network.spans["replicas"]]
-    least = np.minimum(np.ceil(present * np.where(saturated, SURGE_GROWTH, 1.0)), MAX_REPLICAS)
-    return ReplicaPlan(tuple(int(count) for count in np.vstack([least, *(p.replicas for p in plans if p)]).max(axis=0)))
+def _unloaded(network: Network, values: Floats, limits: Limits) -> Floats:
+    return breaches(network, solve(network, network.with_load(values, 1e-6)), limits, _fill(limits))

@@ -12,7 +12,21 @@ from typing import Annotated
 import typer
 
 from queuesight import __version__
-from queuesight.cli import accept, calibrate, check, compare, demo, explain, export, init, replay, run, simulate, solve
+from queuesight.cli import (
+    accept,
+    advise,
+    calibrate,
+    check,
+    compare,
+    demo,
+    explain,
+    export,
+    init,
+    replay,
+    run,
+    simulate,
+    solve,
+)
 from queuesight.cli.output import note
 from queuesight.common.errors import InputError, RunError
 
@@ -29,6 +43,7 @@ EXAMPLES: dict[Callable[..., None], list[str]] = {
         "queuesight.yaml main.jtl branch.jtl --fail-if-dearer",
     ],
     solve.solve: ["queuesight.yaml --state --load 1.5 --set web.replicas=4"],
+    advise.advise: ["queuesight.yaml --price 0.04", "queuesight.yaml --load 3 --format hpa"],
     accept.accept: ["queuesight.yaml query.demand"],
     calibrate.calibrate: ["queuesight.yaml access.log --write fitted.yaml", "queuesight.yaml --from 2h"],
     simulate.simulate: ["queuesight.yaml --change 30m:query.demand=20ms > hour.csv"],

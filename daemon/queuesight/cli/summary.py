@@ -130,6 +130,9 @@ class Summary:
         ]
         if last.headroom is not None:
             lines.append(f"Headroom at the end: {room_in_words(last)}.")
+        for name, reason in last.replica_reasons.items():
+            count = max((horizon.replicas or {})[name] for horizon in last.horizons.values())
+            lines.append(f"Replicas needed for {name}: {count}; {reason}.")
         if last.unreliable:
             lines.append(f"The model doesn't explain the data, so headroom is withheld: {last.unreliable}.")
         return lines

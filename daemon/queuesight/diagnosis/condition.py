@@ -25,6 +25,7 @@ class Condition:
     since: float = 0.0
     reason: str = "no traffic has been seen"
     full: tuple[str, ...] = ()  # resources
+    strain: float = 0.0  # the most that a measurement is of its objective
 
 
 def judge(
@@ -66,7 +67,8 @@ def judge(
     if name in HURTING and (most := max(throttled)) >= THROTTLED:
         reason += f"; {network.processors[throttled.index(most)]} is throttled in {min(most, 1):.0%} of its CPU periods"
     counted = tuple(resource for resource, share in full.items() if share < MISCOUNTED)
-    return Condition(name, earlier.since if earlier.since and name == earlier.name else time, reason, counted)
+    strain = max((signals.get(address, 0.0) / bound for address, bound in objectives.items()), default=0.0)
+    return Condition(name, earlier.since if earlier.since and name == earlier.name else time, reason, counted, strain)
 
 
 def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float:

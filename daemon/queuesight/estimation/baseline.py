@@ -37,6 +37,7 @@ class Baseline:
     latencies: Stored  # by entry: the usual one
     peak_cores: Stored  # by processor: the most that one replica has been busy
     idle_cores: Stored  # what one replica has been shown to use with no requests
+    scatter: Stored  # of the logarithm of its CPU about the model: a host's speed wanders
     slowest: dict[str, float]  # by measured latency: what it is seldom above
     misfits: dict[str, float]  # measured over solved at the highest loads, where far from 1
     corrections: dict[str, Correction]  # of the percentiles that are measured
@@ -77,6 +78,7 @@ def learn(
         robust.median(typical[:, spans["latency"]]),
         (solution.measurements[:, spans["busy"]] / solution.values[:, spans["replicas"]]).max(axis=0),
         _idle_cores(network, solution, measured),
+        _scatter(network, solution, measured),
         {
             a: float(np.nanquantile(c, 0.9))
             for a, c in zip(latencies.columns, latencies.cells.T, strict=True)
@@ -126,6 +128,12 @@ def _misfits(network: Network, solution: Solution, measured: Floats) -> dict[str
     far = np.abs(miss) > MISFIT + 0.1 * busiest / (1 - busiest) + robust.deviation(residuals - miss)
     enough = np.isfinite(residuals).sum(axis=0) >= TOP / 2
     return {network.addresses(*MEASUREMENTS)[i]: math.exp(miss[i]) for i in np.flatnonzero(far & enough)}
+
+
+def _scatter(network: Network, solution: Solution, measured: Floats) -> Floats:
+    spans, ratios = network.spans, measured / (solution.measurements + 1e-30)
+    gaps = np.log(np.fmax(ratios[:, spans["busy"]], ratios[:, spans["utilization"]]) + 1e-30)
+    return robust.deviation(gaps - robust.median(gaps))
 
 
 def _idle_cores(network: Network, solution: Solution, measured: Floats) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from queuesight.capacity.headroom import headroom
 from queuesight.capacity.limits import Limits
+from queuesight.capacity.money import monthly_in_words
 from queuesight.common.events import Event, describe, moment, quantity_of
 from queuesight.diagnosis import releases
 from queuesight.diagnosis.policy import Case, apply_policy
@@ -38,18 +39,24 @@ def alert(
     for i, event in enumerate(events):
         if event.kind == "drift":
             finding = next(finding for finding in findings if finding.subject == event.subject)
-            events[i] = replace(event, detail=_consequences(sensor, finding, observed.rollouts, limits))
+            detail = _consequences(sensor, finding, observed.rollouts, limits, setup.service.capacity.core_price)
+            events[i] = replace(event, detail=detail)
             kept[finding.subject] = replace(kept[finding.subject], alert=describe(events[i]))
     return kept, events
 
 
-def _consequences(sensor: Sensor, finding: Finding, rollouts: Mapping[str, Rollout], limits: Limits | None) -> str:
+def _consequences(
+    sensor: Sensor, finding: Finding, rollouts: Mapping[str, Rollout], limits: Limits | None, price: float | None
+) -> str:
     nominal, causes, network = sensor.nominal, sensor.nominal.causes, sensor.nominal.causes.network
     detail = signals_behind(sensor, sensor.at_baseline(), finding)
     detail += DOUBTS.get(quantity_of(finding.subject), "")
+    both = [solve(network, v) for v in (nominal.values, nominal.values_at(deviation_of(nominal, finding.changes)))]
+    if price and abs(cores := (both[1].measurements - both[0].measurements)[network.spans["busy"]].sum()) >= 0.005:
+        detail += f"; it uses {abs(cores):.2f} {'more' if cores > 0 else 'fewer'} cores at this load"
+        detail += monthly_in_words(abs(cores), price)
     if limits:
-        both = nominal.values, nominal.values_at(deviation_of(nominal, finding.changes))
-        before, after = (headroom(network, values, solve(network, values), limits).factor for values in both)
+        before, after = (headroom(network, solution.values, solution, limits).factor for solution in both)
         if before is not None and after is not None:
             detail += f"; it takes headroom from {before:.3g}× to {after:.3g}×"
     tier = network.processors[causes.each[finding.changes[0].cause].processor]

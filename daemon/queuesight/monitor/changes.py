@@ -13,7 +13,7 @@ from queuesight.estimation.history import History, refit_to
 from queuesight.model.network import SIZES
 from queuesight.monitor.learning import rebuild
 from queuesight.monitor.setup import Setup
-from queuesight.monitor.state import Planning, State
+from queuesight.monitor.state import State
 from queuesight.quality.screening import LastReadings
 from queuesight.solver.solution import solve
 
@@ -66,7 +66,7 @@ def adopt(setup: Setup, state: State, history: History, fit: Fit | None) -> Stat
         levels={address: level for address, level in observed.levels.items() if address in kept},
         outcomes={address: outcomes for address, outcomes in observed.outcomes.items() if address in kept},
     )
-    tracked, planning = setup.choose(last.accepted)[0], Planning(state.planning.forecaster)
+    tracked, planning = setup.choose(last.accepted)[0], replace(state.planning, room=None)
     if fit is None or not tracked:
         return State(observed, None, {}, state.trust, planning)
     inputs, history = setup.inputs(last), refit_to(history, network)

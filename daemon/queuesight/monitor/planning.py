@@ -9,16 +9,14 @@ from queuesight.capacity import forecast
 from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
-from queuesight.capacity.replicas import ReplicaPlan, meet_surge, no_fewer, plan_replicas
 from queuesight.capacity.room import Room, carry, room_of
-from queuesight.common.arrays import Flags
 from queuesight.common.events import Event
 from queuesight.diagnosis.subjects import deviation_of
 from queuesight.estimation import tails
 from queuesight.estimation.baseline import Baseline
 from queuesight.estimation.estimate import Estimate
 from queuesight.model.network import SENT, Network
-from queuesight.model.readings import FULL
+from queuesight.monitor.autoscaling import Needed, scale
 from queuesight.monitor.observation import Observation
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import Model, Planning
@@ -26,7 +24,7 @@ from queuesight.monitor.tracking import Tracked
 from queuesight.quality import trust
 from queuesight.quality.trust import Trust
 from queuesight.solver.means import Solution
-from queuesight.solver.solution import at_own_load, resources, solve
+from queuesight.solver.solution import at_own_load, solve
 
 
 class Present(NamedTuple):
@@ -64,28 +62,26 @@ def look_ahead(
     forecaster = forecast.follow(
         planning.forecaster, network, values, observation.time, setup.seconds, not observation.load_known
     )
-    (room, found), saturated = _room(setup, planning.room, present), _saturated(network, solution, full)
-    horizons, plans = {}, dict[str, ReplicaPlan]()
+    (room, found), scaling, needed = _room(setup, planning.room, present), planning.scaling, Needed()
+    if setup.is_warm(model):
+        trusted = limits if present.trusted else None
+        scaling, needed = scale(setup, scaling, forecaster, observation, estimate, solution, trusted)
+    horizons = {}
     for seconds, label in service.horizons:
         if seconds:
             network, values = setup.tracker(model).ahead(model.belief, estimate.nominal, round(seconds / setup.seconds))
             solution = solve(network, under_forecast(network, values, forecaster, seconds, setup.seconds))
-        plan, earlier = None, planning.plans.get(label)
-        if setup.is_warm(model) and present.trusted:
-            plan = plan_replicas(network, solution, limits, earlier)
-            plan = plan if saturated is None else meet_surge(network, values, saturated, [plan, earlier])
-            plan = plan if _sees_all_work(observation, network) else no_fewer(network, values, plan, earlier)
-        plans |= {label: plan} if plan else {}
-        horizons[label] = horizon_of(
-            network, solution, tails.by_address(network, solution, named, limits.corrections), plan
-        )
+        percentiles = tails.by_address(network, solution, named, limits.corrections)
+        horizons[label] = horizon_of(network, solution, percentiles, needed.replicas.get(label))
     load = float(network.total_load(estimate.values))
     highest = max(model.baseline.highest_load / load, 1.0) if load > 0 else None
     if found.factor is not None and _overflows(network, full):
         # The rate is only what got through, so there is no room, and nobody knows how much too little.
         found = Headroom(min(found.factor, 1.0), found.bottleneck, 0.0, min(found.high or 1.0, 1.0))
-    outlook = Outlook(horizons, found, highest, tails.unmeasured(network, named, limits.corrections))
-    return Planning(forecaster, plans, room), outlook
+    elif found.factor == 0 and observation.condition.name == "healthy":
+        found = NO_HEADROOM  # the model says that no load is low enough, and this one is
+    model_only = tails.unmeasured(network, named, limits.corrections)
+    return Planning(forecaster, scaling, room), Outlook(horizons, found, highest, model_only, dict(needed.reasons))
 
 
 def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertainty:
@@ -96,9 +92,8 @@ def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertaint
     departure[places] = (estimate.values[places] / shifted[places] - 1) * expected[places]
     unmeasured = [network.cpu_signal(p, nominal.causes.signals) is None for p in network.hosts.tolist()]
     hidden_cpu = np.maximum(expected[network.spans["delay"]] - nominal.values[network.spans["delay"]], 0.0) * unmeasured
-    curved = bool(expected[network.spans["reference_rate"]].any())
-    highest = model.baseline.highest_load
-    return Uncertainty(expected, *fit.uncertainty(network), departure, highest, curved, hidden_cpu, setup.seconds)
+    highest, scatter = model.baseline.highest_load, model.baseline.scatter
+    return Uncertainty(expected, *fit.uncertainty(network), departure, highest, scatter, hidden_cpu, setup.seconds)
 
 
 def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room | None, Headroom]:
@@ -112,25 +107,6 @@ def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room |
     return room_of(network, values, limits, found, learned), found
 
 
-def _sees_all_work(observation: Observation, network: Network) -> bool:
-    """Clients give up on a service that fails, and a replica that isn't scraped takes its requests out of sight."""
-    unscraped = any(observation.screened.signals.get(address) for address in network.addresses("unscraped"))
-    return observation.condition.name != "failing" and not observation.spared and not unscraped
-
-
 def _overflows(network: Network, full: Collection[str]) -> bool:
     """Users wait for their turn, so only open load and messages can ask for more than there is."""
     return bool(full) and (bool(network.addresses("rate")) or SENT in network.shape.manner)
-
-
-def _saturated(network: Network, solution: Solution, full: Collection[str]) -> Flags | None:
-    """By processor: its CPU, or else one of its pools, is full, as measured or by the model. None if none is."""
-    resource_is_full = solution.offered >= FULL
-    if _overflows(network, full):
-        resource_is_full |= np.isin(resources(network, solution.values), list(full))
-    if not resource_is_full.any():
-        return None
-    saturated = resource_is_full[: len(network.processors)]
-    if not saturated.any():  # or a full pool is only waiting for those cores
-        saturated[network.shape.processor[resource_is_full[len(network.processors) :]][-1:]] = True
-    return np.asarray(saturated)

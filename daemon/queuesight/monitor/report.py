@@ -60,6 +60,7 @@ class Report:
     model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
     bottleneck: str | None = None
     horizons: dict[str, Horizon] = field(default_factory=dict)
+    replica_reasons: dict[str, str] = field(default_factory=dict)  # by processor, for its largest count
     versions: dict[str, list[str]] = field(default_factory=dict)  # that are serving, by processor; oldest first
     releases: dict[str, Release] = field(default_factory=dict)  # the latest
     condition: str = "idle"  # or healthy, slow, overloaded, failing
@@ -85,6 +86,7 @@ def with_outlook(report: Report, outlook: Outlook) -> Report:
         model_only=outlook.model_only,
         bottleneck=room.bottleneck,
         horizons=outlook.horizons,
+        replica_reasons=outlook.replica_reasons,
     )
 
 

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from queuesight.calibration.recalibration import RecalibrationSettings
 from queuesight.capacity.limits import Limits, limits_of
-from queuesight.capacity.outlook import CapacitySettings
+from queuesight.capacity.settings import CapacitySettings
+from queuesight.common.arrays import Ints
 from queuesight.common.errors import InputError, SettingError, unknown
 from queuesight.common.settings import Label, Name, PositiveDuration, Settings, format_duration
 from queuesight.diagnosis.compare.comparison import Question
@@ -85,6 +87,12 @@ class Service(Settings):
         """Now and each of the configured ones, with its label."""
         return [(seconds, format_duration(seconds)) for seconds in (0.0, *self.capacity.horizons)]
 
+    @cached_property
+    def replica_bounds(self) -> tuple[Ints, Ints]:
+        """The least and the most, by processor."""
+        bounds = [self.capacity.bounds_of(processor) for processor in self.network.processors]
+        return np.array([each.min for each in bounds]), np.array([each.max for each in bounds])
+
     def question(self, window: float, tolerance: float = TOLERANCE) -> Question:
         """For a comparison of two sides."""
         return Question(self.network, self.parameters_for, self.limits, window, tolerance)
@@ -131,6 +139,8 @@ class Service(Settings):
                 raise SettingError(path, str(error)) from None
         for name in self.releases.keys() - self.model.processors.keys():
             raise SettingError(("releases", name), unknown("processor", name, self.model.processors))
+        for name in self.capacity.replicas.keys() - self.model.processors.keys():
+            raise SettingError(("capacity", "replicas", name), unknown("processor", name, self.model.processors))
         for i, address in enumerate(track):
             if address in track[:i]:
                 raise SettingError(("track", i), f"{address} is listed twice")

@@ -6,8 +6,11 @@ from pydantic import TypeAdapter
 
 from queuesight.calibration.recalibration import Schedule
 from queuesight.capacity.forecast import Forecaster
-from queuesight.capacity.replicas import ReplicaPlan
 from queuesight.capacity.room import Room
+from queuesight.capacity.rushes import Rushes
+from queuesight.capacity.scaling import Plan
+from queuesight.capacity.targets import Targets
+from queuesight.capacity.trial import Trial
 from queuesight.common.window import Request, Window
 from queuesight.diagnosis.condition import Condition
 from queuesight.diagnosis.failing import Outcomes
@@ -56,9 +59,19 @@ class Model:
 
 
 @dataclass(frozen=True)
+class Scaling:
+    processors: tuple[str, ...] = ()  # that its arrays go by
+    strains: tuple[float, ...] = ()  # of the last minute's windows
+    targets: Targets | None = None
+    trial: Trial | None = None
+    rushes: Rushes = field(default_factory=Rushes)
+    plans: dict[str, Plan] = field(default_factory=dict)  # by horizon
+
+
+@dataclass(frozen=True)
 class Planning:
     forecaster: Forecaster | None = None
-    plans: dict[str, ReplicaPlan] = field(default_factory=dict)  # by horizon
+    scaling: Scaling = field(default_factory=Scaling)
     room: Room | None = None
 
 

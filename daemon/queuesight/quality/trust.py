@@ -33,7 +33,7 @@ def judge(trust: Trust, found: Mapping[str, str], time: float) -> tuple[Trust, l
     if max(scores.values(), default=0) < bar:
         return Trust(scores), [Event(time, "trusted", detail="the model explains the data again")] * bool(trust.reason)
     reason = next((reason for key, reason in found.items() if scores[key] >= bar), trust.reason)
-    lost = Event(time, "unreliable", detail=f"headroom and replicas are withheld: {reason}")
+    lost = Event(time, "unreliable", detail=f"headroom is withheld, and replicas go by CPU alone: {reason}")
     return Trust(scores, reason), [lost] * (trust.reason is None)
 
 

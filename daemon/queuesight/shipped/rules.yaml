@@ -30,7 +30,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: 'The data contradicts the model of {{ $labels.service }}, so headroom and replicas are withheld'
+          summary: 'The data contradicts the model of {{ $labels.service }}, so headroom is withheld'
           runbook: queuesight export runbook
 
       # A service may well have too few requests at night.

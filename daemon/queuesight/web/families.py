@@ -32,9 +32,7 @@ SERVICE_FAMILIES = {
     "predicted_latency_seconds": Family(("entry", "horizon"), "Mean latency by the model.", True),
     "predicted_throughput": Family(("entry", "horizon"), "Requests a second by the model.", True),
     "predicted_utilization_ratio": Family(("processor", "horizon"), "Share of the cores in use by the model.", True),
-    "replicas_needed": Family(
-        ("processor", "horizon"), "Replicas that meet the objectives, smoothed for an autoscaler.", True
-    ),
+    "replicas_needed": Family(("processor", "horizon"), "Replicas for an autoscaler to follow.", True),
     "measured_latency_seconds": Family(("entry",), "Mean latency in the last window.", True),
     "latency_objective_seconds": Family(("entry",), "The configured objective."),
     "predicted_tail_latency_seconds": Family(("entry", "percentile", "horizon"), "A percentile by the model.", True),
@@ -48,7 +46,7 @@ SERVICE_FAMILIES = {
     "headroom_low_ratio": Family((), "The lower end of a 95% interval of headroom.", True),
     "headroom_high_ratio": Family((), "The upper end of a 95% interval of headroom.", True),
     "highest_load_ratio": Family((), "The highest load in the history, over the present load.", True),
-    "model_trusted": Family((), "0 while the data contradicts the model. Headroom and replicas are then withheld."),
+    "model_trusted": Family((), "0 while the data contradicts the model. Headroom is then withheld."),
     "bottleneck": Family(("resource",), "1 for the resource that gives first.", True),
     "version_info": Family(("processor", "version"), "1 for each version that is serving.", True),
     "release_timestamp_seconds": Family(("processor", "version"), "When the latest release began to serve."),

@@ -110,7 +110,7 @@ def _cause(network: Network, report: Report) -> tuple[str, float]:
 
 def _room(report: Report, baseline: float | None) -> str:
     if not report.trusted:
-        return "The model doesn't explain the data, so headroom and replicas are withheld"
+        return "The model doesn't explain the data, so headroom is withheld"
     if report.headroom is None or report.bottleneck is None or report.condition in ("overloaded", "failing"):
         return ""
     if report.headroom == 0:

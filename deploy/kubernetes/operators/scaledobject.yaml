@@ -15,6 +15,12 @@ spec:
         serverAddress: http://prometheus-operated.monitoring.svc:9090
         query: max(queuesight_replicas_needed{service="apps/shop/web", processor="pod"})
         threshold: "1"
-        # The gauge is withheld while the model is warming up, stale or unreliable. This makes that an error and not
-        # zero, and with no `fallback` the Deployment then keeps its size.
+        # The gauge is absent while the daemon is down, warming up or stale. This makes that an error and not zero.
+        # With no `fallback` the Deployment then doesn't shrink, and only the trigger below can grow it.
         ignoreNullValues: "false"
+    # A floor: the larger of the two sizes wins. Set it to 85% of the cores that a pod can use, which is above any
+    # target that Queuesight learns.
+    - type: cpu
+      metricType: AverageValue
+      metadata:
+        value: 850m

@@ -84,6 +84,13 @@ function meter(name, share, remark) {
   return html("div", { class: "share" }, html("div", { class: "row apart" }, html("span", {}, name, " ", soft(remark)), percent(Math.min(share, 1))), html("div", { class: "meter" }, bar));
 }
 
+// What an autoscaler is told, and why.
+export function needed({ report }) {
+  const most = (name) => Math.max(...Object.values(report.horizons).map(({ replicas }) => replicas?.[name] ?? 0));
+  const line = ([name, reason]) => html("p", { class: "soft needed" }, `${name} needs ${plural(most(name), "replica")}: ${reason}.`);
+  return Object.entries(report.replica_reasons).map(line);
+}
+
 // As measured, or else by the model.
 export function tiers({ model: { tasks, values }, report }) {
   const now = { ...report.horizons["0s"]?.predicted, ...report.measured };

@@ -2,7 +2,7 @@
 
 import { acceptForm } from "./accept.js";
 import { detailsOf } from "./details.js";
-import { callGraph, tiers } from "./diagram.js";
+import { callGraph, needed, tiers } from "./diagram.js";
 import { api, badge, html, problem, scroller, show, soft } from "./dom.js";
 import { byRoute, shares } from "./shares.js";
 import { curves, lately, timeline } from "./timeline.js";
@@ -116,7 +116,7 @@ export function servicePage(name) {
     show(routes, hasNews(service) && byRoute(service.explanation));
     show(slots.notes, service.explanation?.notes.map((note) => html("p", { class: "soft" }, `Note: ${note}.`)));
     show(graph, callGraph(service));
-    show(slots.tiers, tiers(service));
+    show(slots.tiers, [tiers(service), needed(service)]);
     const [{ history }, curve, log] = await Promise.all(["history", "curve", "events"].map((part) => api(`${path}/${part}`)));
     show(slots.timeline, timeline(service, whole.checked ? history : lately(service, history), log.events));
     show(slots.curves, curves(service, curve));

@@ -1,0 +1,140 @@
+"""The advice, each figure with its reason. Its JSON form is that of `advise --format json`."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from queuesight.capacity.advice.sizes import SLOW_DAY, THROTTLING, busy_time, cpu_limit, in_steps, pool_size
+from queuesight.capacity.advice.target import STUBBORN, Outcome, Past, best_outcome
+from queuesight.capacity.money import monthly, monthly_in_words
+from queuesight.capacity.settings import CapacitySettings
+from queuesight.common.arrays import Floats
+from queuesight.common.events import amount
+from queuesight.model.network import DELAY
+from queuesight.model.readings import FULL, utilization_of
+
+DAY = 86_400
+RESERVE = 1.5  # times the most replicas that the history needed
+BEYOND = 1.5  # times the CPU that a replica was seen to bear; a higher target is a guess
+
+
+@dataclass(frozen=True)
+class ProcessorAdvice:
+    target_utilization: float  # a share of `cores`
+    target_cores: float  # the same, for each replica
+    min_replicas: int
+    max_replicas: int
+    cpu_request: float
+    cpu_limit: float
+    mean_replicas: float
+    mean_replicas_now: float
+    monthly_saving: float | None  # negative if it costs more; None with no price
+    reasons: dict[str, str]  # by the name of a figure
+
+
+@dataclass(frozen=True)
+class PoolAdvice:
+    size: int  # for each replica
+    size_now: int | None
+    reason: str
+
+
+@dataclass(frozen=True)
+class Advice:
+    load: float
+    hours: float  # of history
+    bad_minutes: float  # the share that is expected
+    bad_minutes_now: float  # and that was measured
+    processors: dict[str, ProcessorAdvice]
+    pools: dict[str, PoolAdvice]  # by task
+    notes: list[str]
+
+
+def advise(past: Past, settings: CapacitySettings, load: float) -> Advice:
+    network, then = past.network, past.table.conditions(past.network, past.values)
+    replicas, bounds = then[:, network.spans["replicas"]], [settings.bounds_of(name) for name in network.processors]
+    most = np.array([each.max for each in bounds])
+    # A tier that has always had a spare replica keeps one.
+    least = np.clip(np.minimum(replicas.min(axis=0), 2).astype(np.int64), [each.min for each in bounds], most)
+    outcome, seen = (
+        best_outcome(past, settings, load, least, most),
+        utilization_of(network, then, past.table.measurements(network)),
+    )
+    busy = [busy_time(network, outcome.rows, p) for p in range(len(network.processors))]
+    queueing = [p for p in range(len(network.processors)) if network.shape.discipline[p] != DELAY]
+    over = past.table.logs(past.limits.addresses(network)) > np.log(past.limits.bounds)
+    hours = len(past.table) * past.seconds / 3600
+    return Advice(
+        load,
+        hours,
+        outcome.bad_share,
+        float(np.mean(over.any(axis=1) | (seen.max(axis=1) >= FULL))),
+        {network.processors[p]: _processor(past, settings, outcome, p, replicas[:, p], *busy[p]) for p in queueing},
+        {task: _pool(past, t, busy[network.shape.processor[t]][0]) for t, task in enumerate(network.tasks)},
+        _notes(past, settings, outcome, hours) + [note for p in queueing for note in _unseen(past, outcome, p, seen)],
+    )
+
+
+def _processor(
+    past: Past, settings: CapacitySettings, outcome: Outcome, p: int, replicas: Floats, values: Floats, used: float
+) -> ProcessorAdvice:
+    network, sizes, target = past.network, outcome.replicas[:, p], float(outcome.cores[p])
+    cores, given = float(values[network.spans["cores"]][p]), float(network.usable_cores(values)[p])
+    mean, mean_now, bounds = float(sizes.mean()), float(replicas.mean()), settings.bounds_of(network.processors[p])
+    request, limit, price = min(in_steps(used), given), cpu_limit(network, values, p, used), settings.core_price
+    saved = (mean_now - mean) * given
+    change = f"{abs(saved):.1f} cores {'fewer' if saved > 0 else 'more'}{monthly_in_words(abs(saved), price)}"
+    harm = "break an objective" if len(past.limits.bounds) else "fill a resource"
+    why = "the most that `capacity.utilization` allows"
+    if target < settings.utilization * given - 0.011 * given:
+        why = f"under a higher one, too many minutes would {harm}"
+    reasons = {
+        "target_utilization": f"{why}; it takes {mean:.1f} replicas on average, against {mean_now:.1f} now: {change}",
+        "min_replicas": f"what the quietest time needs; the fewest so far were {replicas.min():g}",
+        "max_replicas": f"the busiest time needs {sizes.max():g}, and the rest is for a surge; "
+        f"the most so far were {replicas.max():g}",
+        "cpu_request": f"a replica uses {used:.2f} cores at its busiest, of the {given:g} that it has now",
+        "cpu_limit": f"a lower one would slow requests by over {THROTTLING - 1:.0%} at the busiest time; "
+        + (f"it is {given:g} now" if given < cores else "there is none now, which is also fine"),
+    }
+    most, saving = min(math.ceil(RESERVE * sizes.max()), bounds.max), price and monthly(saved, price)
+    share = round(target / cores, 4)
+    return ProcessorAdvice(
+        share, round(target, 4), int(sizes.min()), most, request, limit, mean, mean_now, saving, reasons
+    )
+
+
+def _pool(past: Past, t: int, values: Floats) -> PoolAdvice:
+    size, held, wait = pool_size(past.network, values, t)
+    now = float(values[past.network.spans["threads"]][t])
+    if now == math.inf:
+        beside = "the model knows of no pool here, and a smaller one would make requests wait"
+    elif now >= size:
+        beside = f"{now:g} now, which is {'enough' if now == size else f'{now - size:g} more than it needs'}"
+    else:
+        beside = f"the present {now:g} would " + ("overflow" if wait is None else f"add {amount('.latency', wait)}")
+    reason = f"{held:.1f} are in use at the busiest time, if dependencies take {SLOW_DAY:g} times as long; {beside}"
+    return PoolAdvice(size, None if now == math.inf else int(now), reason)
+
+
+def _notes(past: Past, settings: CapacitySettings, outcome: Outcome, hours: float) -> list[str]:
+    notes = []
+    if hours < 0.95 * DAY / 3600:
+        notes.append(f"the history is too short: {hours:.1f} hours may lack the day's peak, its trough and its rushes")
+    if not len(past.limits.bounds):
+        notes.append("there is no objective, so this only keeps resources from filling; set one to keep latency low")
+    if outcome.bad_share > STUBBORN * settings.bad_minutes:
+        notes.append(f"{outcome.bad_share:.0%} of minutes stay bad under any target, within the bounds on replicas")
+    return notes
+
+
+def _unseen(past: Past, outcome: Outcome, p: int, seen: Floats) -> list[str]:
+    name, most = past.network.processors[p], float(np.quantile(seen[:, p], 0.99))
+    target = outcome.cores[p] / past.network.usable_cores(past.values)[p]
+    if most == 0:
+        return [f"the CPU of {name} isn't measured, so its figures rest on the model alone"]
+    return [
+        f"the history has never shown enough load: {name} was seldom above {most:.0%} CPU, and a limit that the model "
+        f"lacks may lie below {target:.0%}; go to {BEYOND * most:.0%} first, and ask again"
+    ] * bool(target > BEYOND * most)

@@ -1,0 +1,74 @@
+"""Learn what each tier bears, and plan its replicas for each horizon."""
+
+from collections.abc import Mapping
+from statistics import fmean
+from typing import NamedTuple
+
+from queuesight.capacity import rushes, targets, trial
+from queuesight.capacity.forecast import Forecaster, predict
+from queuesight.capacity.limits import Limits
+from queuesight.capacity.replicas import enough_replicas
+from queuesight.capacity.scaling import Situation, plan_replicas, reasons_of
+from queuesight.common.arrays import Floats
+from queuesight.common.frozen import replace
+from queuesight.estimation.estimate import Estimate
+from queuesight.model.network import Network
+from queuesight.monitor.observation import Observation
+from queuesight.monitor.setup import Setup
+from queuesight.monitor.state import Scaling
+from queuesight.monitor.vitals import strain_of, vitals_of
+from queuesight.solver.means import Solution
+
+
+class Needed(NamedTuple):
+    replicas: Mapping[str, dict[str, int]] = {}  # by horizon and processor
+    reasons: Mapping[str, str] = {}  # by processor
+
+
+def scale(
+    setup: Setup,
+    scaling: Scaling,
+    forecaster: Forecaster,
+    observation: Observation,
+    estimate: Estimate,
+    solution: Solution,
+    limits: Limits | None,
+) -> tuple[Scaling, Needed]:
+    """With no `limits` the model isn't asked, and only a tier whose CPU is measured gets a number."""
+    network, settings, seconds = estimate.network, setup.service.capacity, setup.seconds
+    if scaling.processors != network.processors:
+        scaling = Scaling(network.processors, rushes=scaling.rushes)
+    strains = (*scaling.strains, strain_of(observation.condition))[-max(round(60 / seconds), 1) :]
+    now, load = vitals_of(observation, estimate, solution, fmean(strains)), float(network.total_load(estimate.values))
+    learned, tried, daily = scaling.targets or targets.start(now, settings), scaling.trial, scaling.rushes
+    if observation.screened.signals:
+        learned, tried = targets.learn(learned, now, tried, settings, seconds), trial.follow(tried, now, seconds)
+    if observation.load_known:
+        daily = rushes.follow(daily, load, now.time)
+
+    def enough(counts: Floats, growth: float, most: Floats) -> Floats:
+        values = network.with_load(estimate.values, growth)
+        return enough_replicas(network, values, limits, counts, most) if limits else counts
+
+    sees_all = _sees_all_work(observation, network)
+    situation = Situation(now, learned, tried, sees_all, *setup.service.replica_bounds, enough)
+    plans = {}
+    for ahead, label in setup.service.horizons:
+        lead = max(ahead, settings.startup)
+        usual = max(float(predict(forecaster, lead, seconds).sum()), 0.0 if ahead else load)
+        rush = rushes.expected(daily, now.time + lead)
+        growth = max(usual, rush) / load if load else 1.0
+        plans[label] = plan_replicas(scaling.plans.get(label), situation, growth, rush=rush > usual)
+
+    shown = [p for p in range(len(network.processors)) if limits or network.cpu_signal(p, observation.seen)]
+    reasons, doubt = reasons_of(list(plans.values()), learned), "" if limits else "; the model is unreliable"
+    return replace(scaling, strains=strains, targets=learned, trial=tried, rushes=daily, plans=plans), Needed(
+        {label: {network.processors[p]: int(plan.replicas[p]) for p in shown} for label, plan in plans.items()},
+        {network.processors[p]: reasons[p] + doubt for p in shown},
+    )
+
+
+def _sees_all_work(observation: Observation, network: Network) -> bool:
+    """Clients give up on a service that fails, and a replica that isn't scraped takes its requests out of sight."""
+    unscraped = any(observation.screened.signals.get(address) for address in network.addresses("unscraped"))
+    return observation.load_known and not observation.spared and not unscraped

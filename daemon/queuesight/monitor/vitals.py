@@ -1,0 +1,57 @@
+"""What a window shows to whoever scales the service."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from queuesight.capacity.scaling import EASY
+from queuesight.capacity.trial import Vitals
+from queuesight.diagnosis.condition import HURTING, Condition
+from queuesight.estimation.estimate import Estimate
+from queuesight.model.network import LATENCIES, UNLOADED, Network
+from queuesight.model.readings import read, utilization_of
+from queuesight.monitor.observation import Observation
+from queuesight.solver.means import Solution
+from queuesight.solver.solution import full_resource, resources
+
+WORST = 3.0  # the strain of an outage
+
+
+def strain_of(condition: Condition) -> float:
+    """Of one window. A hurt that no objective measures counts in full."""
+    if condition.name in HURTING and condition.strain <= 1:
+        return WORST
+    return min(condition.strain, WORST)
+
+
+def vitals_of(observation: Observation, estimate: Estimate, solution: Solution, strain: float) -> Vitals:
+    """A CPU that isn't measured is as busy as the model says."""
+    network, values, count = estimate.network, estimate.values, len(estimate.network.processors)
+    signals = observation.screened.signals | observation.screened.last.unconfirmed
+    measured = utilization_of(network, values, read(network, signals, values).measured)[:count]
+    utilization = np.where(measured > 0, measured, np.minimum(solution.utilization[:count], 1.0))
+    background = np.minimum(values[network.spans["background"]] / network.usable_cores(values), utilization)
+    now = Vitals(observation.time, values[network.spans["replicas"]], utilization, background, strain, 0.0, 0.0, 0)
+    if strain < EASY:
+        return now
+    served, latency = _as_users_see_it(network, signals)
+    return now._replace(served=served, latency=latency, culprit=_culprit(estimate, solution, observation.condition))
+
+
+def _as_users_see_it(network: Network, signals: Mapping[str, float]) -> tuple[float, float]:
+    """The good requests a second, and the mean of whichever latencies are measured."""
+    entries = [entry for e, entry in enumerate(network.entries) if network.shape.load[e] != UNLOADED]
+    requests = sum(signals.get(f"{entry}.throughput", signals.get(f"{entry}.rate", 0.0)) for entry in entries)
+    latencies = [signals[a] for entry in entries for quantity in LATENCIES if (a := f"{entry}.{quantity}") in signals]
+    return requests - sum(signals.get(f"{entry}.errors", 0.0) for entry in entries), float(np.mean(latencies or 0))
+
+
+def _culprit(estimate: Estimate, solution: Solution, condition: Condition) -> int:
+    """A pool or a limit that the model lacks shows as a delay beyond the baseline's, so that counts as waiting."""
+    network, values, spans = estimate.network, estimate.values, estimate.network.spans
+    if condition.full:
+        names = resources(network, values)
+        return network.processor_of(names[full_resource(network, np.isin(names, condition.full))])
+    delayed = np.maximum(values[spans["delay"]] - estimate.nominal.values[spans["delay"]], 0)
+    waits = solution.thread_wait + solution.cpu_time - values[spans["demand"]] + delayed
+    return int(np.bincount(network.hosts, solution.measurements[spans["throughput"]] * waits).argmax())

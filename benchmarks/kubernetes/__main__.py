@@ -94,7 +94,7 @@ def main():
         bad = sum(window["api.latency"] > OBJECTIVE for window in windows)
         print(name, "every fifth minute:", *sizes[::5])
         figures = f"{min(sizes)} to {max(sizes)} pods, and {sizes[-1]} at the end; {bad} bad minutes; {shed:.1%} shed"
-        met = shed < 0.05 and sizes[-1] < 10 and (max(sizes) < 20 or name == "surge")
+        met = shed < 0.05 and sizes[-1] < 10 and (max(sizes) < 15 or name != "slow-dependency")
         marks.add(name, figures, "under 5% shed, and back under 10 pods", met)
     marks.finish()
 

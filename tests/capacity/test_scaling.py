@@ -25,7 +25,7 @@ def said(report):
 def test_it_comes_down_in_steps_to_what_theory_allows_and_rests_there():
     reports = Loop(20).run([200] * 240)
     found = sizes(reports)
-    assert len(found) == 240 - 19
+    assert (len(found), found[0]) == (240 - 19, 17)  # Kubernetes would ignore 18
     assert min(later / earlier for earlier, later in itertools.pairwise(found)) >= 0.8
     assert set(found[-60:]) == {7}  # 4 cores of work: 6 would just meet the objective, in half the minutes
     assert not any(map(is_bad, reports))

@@ -8,7 +8,7 @@ from pydantic import TypeAdapter
 
 from queuesight.calibration.methods import METHODS
 from queuesight.calibration.recalibration import RecalibrationSettings
-from queuesight.capacity.outlook import CapacitySettings
+from queuesight.capacity.settings import CapacitySettings
 from queuesight.config.schema import ApiSettings, Config, FleetSettings
 from queuesight.diagnosis.settings import DriftSettings
 from queuesight.estimation.settings import ModeSettings, TrackerSettings

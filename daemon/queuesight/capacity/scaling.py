@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.capacity.targets import Targets
-from queuesight.capacity.trial import STEP, Trial, Vitals
+from queuesight.capacity.trial import FOLLOWED, STEP, Trial, Vitals
 from queuesight.common.arrays import Floats, Ints, Stored, StoredInts
 
 REVIEW = 120.0  # seconds between chances to come down
 SPARE = 1.03  # a replica is given up only if this much more load would still fit
 EASY = 0.9  # and only under this strain
-DESCENT = 1.15  # times the load for each replica that has been seen to work
 ASCENT = 2.0  # times the replicas
 
 CPU, RUSH, MODEL, UNPROVEN, UNSEEN, HURT, TRIAL, FUTILE, STEPPED, LEAST, MOST = range(11)
@@ -117,6 +116,6 @@ def reasons_of(plans: list[Plan], targets: Targets) -> list[str]:
 
 def _cautious(now: Vitals, targets: Targets) -> Floats:
     """The fewest that may be tried: a limit that nobody knows of shows only on reaching it."""
-    one_fewer = 1.05 * now.replicas / np.maximum(now.replicas - 1, 1)
-    allowed = np.maximum(targets.proven, 1e-9) * np.maximum(DESCENT, one_fewer)
+    fewer = np.maximum(np.ceil(FOLLOWED * now.replicas - 1e-9) - 1, 1)  # the least step that would be followed
+    allowed = np.maximum(targets.proven, 1e-9) * 1.05 * now.replicas / fewer
     return np.asarray(np.minimum(np.ceil(now.utilization * now.replicas / allowed), now.replicas))

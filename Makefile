@@ -5,7 +5,7 @@ PIP := $(BIN)/pip install --quiet --no-compile
 # Most of what is installed is never imported, so Python compiles each module at its first use, and must keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint image scorecard bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes
+.PHONY: demo test lint image scorecard bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes bench-faults
 
 demo: .venv/run
 	$(BIN)/queuesight demo
@@ -27,7 +27,7 @@ scorecard: .venv/test
 image:
 	deploy/try-image
 
-bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes: .venv/bench
+bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes bench-faults: .venv/bench
 	tests/provide-servers
 	$(BIN)/python -m benchmarks.$(subst -,_,$(@:bench-%=%))
 

@@ -15,7 +15,7 @@ import psutil
 import yaml
 
 from benchmarks.common import Marks
-from queuesight.runtime.store import read_row
+from queuesight.runtime.storage.opening import read_row
 from tests.support.exporter import SIGNALS, history, queue_rates
 from tests.support.models import ONE_QUEUE, queue_window
 from tests.support.servers import QUEUESIGHT, Daemon, Mosquitto, Prometheus

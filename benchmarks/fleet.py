@@ -19,7 +19,7 @@ from queuesight.common.window import Window
 from queuesight.config.schema import Config
 from queuesight.monitor.monitor import Monitor
 from queuesight.runtime.member import Arrival, Member, fingerprint_of
-from queuesight.runtime.store import JOURNAL, Store
+from queuesight.runtime.storage.store import JOURNAL, Store
 from tests.support.servers import QUEUESIGHT, Daemon, Prometheus, http
 
 SHOP, WINDOW = "traces/shop-healthy", 15

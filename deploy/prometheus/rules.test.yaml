@@ -19,6 +19,7 @@ tests:
               summary: shop is overloaded, most likely because of query.demand
               description: '`queuesight explain` and the status page say what each cause adds, and what would mend it.'
               runbook: queuesight export runbook
+              runbook_url: http:///runbook#queuesightusershurt
 
   - name: a rise alerts once the daemon calls it drift, and a fall never
     interval: 1m
@@ -37,6 +38,7 @@ tests:
               summary: query.demand of shop is 1.31 times its baseline
               description: '`queuesight explain` and the status page say whether users are hurt, and what rolling back would save.'
               runbook: queuesight export runbook
+              runbook_url: http:///runbook#queuesightdrift
 
   - name: only a lasting gap is a mismatch
     interval: 1m
@@ -48,10 +50,12 @@ tests:
       - eval_time: 80m
         alertname: QueuesightModelMismatch
         exp_alerts:
-          - exp_labels: {severity: info, service: shop}
+          - exp_labels: {severity: warning, service: shop}
             exp_annotations:
               summary: The model of shop keeps missing latency by 40% or more
               runbook: queuesight export runbook
+              description: "Check `cores`, `replicas` and `threads` against what is deployed, and don't rely on headroom."
+              runbook_url: http:///runbook#queuesightmodelmismatch
 
   - name: an unreliable model alerts, in place of a mismatch and of its forecasts
     interval: 1m
@@ -72,6 +76,8 @@ tests:
             exp_annotations:
               summary: The data contradicts the model of shop, so headroom is withheld
               runbook: queuesight export runbook
+              description: "The status page names the contradiction and its remedy. Replicas go by CPU alone meanwhile."
+              runbook_url: http:///runbook#queuesightunreliable
 
   - name: low headroom alerts, but not during warm-up
     interval: 1m
@@ -89,6 +95,8 @@ tests:
             exp_annotations:
               summary: shop has room for only 1.10 times its load
               runbook: queuesight export runbook
+              description: "The status page names the bottleneck, and can try more of it."
+              runbook_url: http:///runbook#queuesightlowheadroom
 
   - name: a forecast past the objective alerts
     interval: 1m
@@ -106,6 +114,8 @@ tests:
             exp_annotations:
               summary: browse of shop is set to break its objective in 10m
               runbook: queuesight export runbook
+              description: "Scale to `queuesight_replicas_needed`. The status page gives its reason."
+              runbook_url: http:///runbook#queuesightpredictedbreach
 
   - name: a forecast past a percentile's objective alerts
     interval: 1m
@@ -123,6 +133,8 @@ tests:
             exp_annotations:
               summary: browse of shop is set to break its p95 objective in 10m
               runbook: queuesight export runbook
+              description: "Scale to `queuesight_replicas_needed`. The status page gives its reason."
+              runbook_url: http:///runbook#queuesightpredictedtailbreach
 
   - name: a source that is down alerts in place of each stale service
     interval: 1m
@@ -134,10 +146,12 @@ tests:
       - eval_time: 8m
         alertname: QueuesightStale
         exp_alerts:
-          - exp_labels: {severity: info, service: shop, instance: a}
+          - exp_labels: {severity: warning, service: shop, instance: a}
             exp_annotations:
               summary: shop has had no usable window lately
               runbook: queuesight export runbook
+              description: "Queuesight is blind to this service. `queuesight check` tries each of its signals."
+              runbook_url: http://a/runbook#queuesightstale
       - {eval_time: 20m, alertname: QueuesightStale, exp_alerts: []}
       - eval_time: 20m
         alertname: QueuesightSourceDown
@@ -146,6 +160,8 @@ tests:
             exp_annotations:
               summary: Queuesight gets no answer from its source prom
               runbook: queuesight export runbook
+              description: "Queuesight is blind to every service of this source. Its log has the error."
+              runbook_url: http://a/runbook#queuesightsourcedown
 
   - name: a failed reload asks for attention
     interval: 1m
@@ -157,10 +173,12 @@ tests:
       - eval_time: 18m
         alertname: QueuesightNeedsAttention
         exp_alerts:
-          - exp_labels: {severity: info, instance: a}
+          - exp_labels: {severity: warning, instance: a}
             exp_annotations:
               summary: Queuesight on a failed to save its state or to reload its configuration
               runbook: queuesight export runbook
+              description: "A restart would lose what was learned, or fail. The log has the cause."
+              runbook_url: http://a/runbook#queuesightneedsattention
 
   - name: a fault in the data alerts, and a quiet night doesn't
     interval: 1m
@@ -176,3 +194,91 @@ tests:
             exp_annotations:
               summary: 'The data behind api.rate of shop has a fault: resets'
               runbook: queuesight export runbook
+              description: "The figures of this service are wrong until it is mended. `queuesight check` gives the remedy."
+              runbook_url: http:///runbook#queuesightbaddata
+
+  - name: a daemon that is down alerts, and another target doesn't
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_build_info{job="q",instance="a"}', values: '1x4 stale'}
+      - {series: 'up{job="q",instance="a"}', values: '1x4 0x200'}
+      - {series: 'up{job="web",instance="b"}', values: '0x200'}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: QueuesightDown, exp_alerts: []}
+      - eval_time: 3h
+        alertname: QueuesightDown
+        exp_alerts:
+          - exp_labels: {severity: warning, job: q, instance: a}
+            exp_annotations:
+              summary: 'Queuesight on a is down'
+              runbook: queuesight export runbook
+              description: "None of its alerts can fire, and an autoscaler that follows it has no figure."
+              runbook_url: http://a/runbook#queuesightdown
+
+  - name: a daemon that nobody scrapes alerts
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_build_info{instance="a"}', values: '1x4 stale'}
+    alert_rule_test:
+      - {eval_time: 15m, alertname: QueuesightAbsent, exp_alerts: []}
+      - eval_time: 21m
+        alertname: QueuesightAbsent
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: 'No Queuesight is being scraped'
+              runbook: queuesight export runbook
+              description: "None of its alerts can fire. See that it runs, and that Prometheus has it as a target."
+              runbook_url: http://localhost:9753/runbook#queuesightabsent
+
+  - name: the first failed window alerts, for a while
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_windows_total{service="shop",instance="a",outcome="tracked"}', values: '0+2x60'}
+      - {series: 'queuesight_windows_total{service="shop",instance="a",outcome="failed"}', values: '_x20 1x40'}
+    alert_rule_test:
+      - {eval_time: 19m, alertname: QueuesightWindowsFailing, exp_alerts: []}
+      - {eval_time: 40m, alertname: QueuesightWindowsFailing, exp_alerts: []}
+      - eval_time: 21m
+        alertname: QueuesightWindowsFailing
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, instance: a}
+            exp_annotations:
+              summary: 'Queuesight fails to track some windows of shop'
+              runbook: queuesight export runbook
+              description: "The condition is still judged, but drift and headroom may be late. The log has the cause."
+              runbook_url: http://a/runbook#queuesightwindowsfailing
+
+  - name: a suspended service alerts
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_suspended{service="shop",instance="a",cause="overrun"}', values: '_x3 1x5'}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: QueuesightSuspended, exp_alerts: []}
+      - eval_time: 5m
+        alertname: QueuesightSuspended
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, instance: a, cause: overrun}
+            exp_annotations:
+              summary: 'Tracking of shop is suspended: overrun'
+              runbook: queuesight export runbook
+              description: "Only its condition is judged. It is tried again by itself; the status page has the reason."
+              runbook_url: http://a/runbook#queuesightsuspended
+
+  - name: replicas that are no longer given alert, unless the service has been removed
+    interval: 1m
+    input_series:
+      - {series: 'queuesight_replicas_needed{service="shop",instance="a",processor="web",horizon="0s"}', values: '4x4 stale'}
+      - {series: 'queuesight_stale{service="shop",instance="a"}', values: '0x4 1x30'}
+      - {series: 'queuesight_replicas_needed{service="old",instance="a",processor="web",horizon="0s"}', values: '4x4 stale'}
+    alert_rule_test:
+      - {eval_time: 10m, alertname: QueuesightReplicasAbsent, exp_alerts: []}
+      - eval_time: 20m
+        alertname: QueuesightReplicasAbsent
+        exp_alerts:
+          - exp_labels: {severity: warning, service: shop, instance: a, processor: web}
+            exp_annotations:
+              summary: 'The replicas that web of shop needs are no longer given'
+              runbook: queuesight export runbook
+              description: "An autoscaler that follows them now only grows, by its CPU trigger."
+              runbook_url: http://a/runbook#queuesightreplicasabsent

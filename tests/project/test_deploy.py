@@ -13,7 +13,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from tests.support.servers import ROOT, Daemon, Prometheus, program, until
+from tests.support.servers import ROOT, Daemon, Prometheus, cli, program, until
 
 DEPLOY, SHIPPED = ROOT / "deploy", ROOT / "daemon/queuesight/shipped"
 
@@ -30,6 +30,18 @@ def test_the_alert_rules_pass_their_cases_and_each_has_a_case_and_a_runbook_entr
     for rule in yaml.safe_load((SHIPPED / "rules.yaml").read_text())["groups"][0]["rules"]:
         assert f"alertname: {rule['alert']}" in cases
         assert f"## {rule['alert']}\n" in runbook
+        assert rule["annotations"]["runbook_url"].endswith(f"/runbook#{rule['alert'].lower()}")
+        assert (bool(rule["annotations"]["description"]), rule["labels"]["severity"]) == (True, "warning")
+
+
+def test_the_rules_as_a_prometheus_rule_fit_its_schema_and_link_to_where_they_are_told():
+    from cloudcoil.models.prometheus_operator.v1 import PrometheusRule
+
+    exported = cli("export", "prometheus-rule", "--runbook-url", "https://wiki.example/alerts", check=True).stdout
+    rules = PrometheusRule.model_validate(yaml.safe_load(exported), extra="forbid").spec.groups[0].rules
+    assert [rule.annotations["runbook_url"] for rule in rules] == [
+        f"https://wiki.example/alerts#{rule.alert.lower()}" for rule in rules
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +94,7 @@ def test_a_wheel_exports_rules_that_pass_promtool_and_a_schema_that_knows_every_
         return run(installed / "env/bin/queuesight", "export", what, cwd=installed)
 
     (installed / "rules.yaml").write_text(export("rules"))
-    assert "11 rules found" in run(program("promtool"), "check", "rules", installed / "rules.yaml")
+    assert "16 rules found" in run(program("promtool"), "check", "rules", installed / "rules.yaml")
     assert not re.search(
         r"docs/|deploy/|\.md\b", export("rules") + export("runbook") + export("example") + export("dashboard")
     )

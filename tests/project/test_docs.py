@@ -16,7 +16,7 @@ from queuesight.model.schema import Entry, Processor, Task
 from queuesight.monitor.report import Report
 from queuesight.monitor.service import Service
 from queuesight.quality.screening import CAUSES
-from queuesight.runtime.member import WINDOW_OUTCOMES
+from queuesight.runtime.tally import WINDOW_OUTCOMES
 from queuesight.sources import finding
 from queuesight.sources.settings import MqttSettings, PrometheusSettings, ReleaseSettings, Server, Signal
 from queuesight.web.families import DAEMON_FAMILIES, SERVICE_FAMILIES

@@ -17,7 +17,7 @@ from queuesight.runtime import engine as engine_module
 from queuesight.runtime import saving
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.shards import Shard
-from queuesight.runtime.store import Store
+from queuesight.runtime.storage.store import Store
 from queuesight.sources.mqtt import subscriber
 from queuesight.sources.prometheus.client import connect
 from queuesight.sources.prometheus.follower import follow
@@ -219,5 +219,26 @@ def test_restored_members_are_announced_so_that_the_first_scrape_finds_their_lin
             restarted.on_publish = lambda member: announced.update({member.name: member.report})
             restarted.load()
         assert announced["a"].time == WINDOWS[24].time
+
+    run(scenario)
+
+
+def test_a_service_that_keeps_failing_is_suspended_and_tried_again_after_ever_longer_pauses(monkeypatch):
+    async def feed(engine, windows):
+        await deliver(engine, "a", windows)
+        await engine.idle()
+        return {outcome: gauge(engine, "windows_total", outcome=outcome) for outcome in ("failed", "suspended")}
+
+    async def scenario(engine):
+        standing = engine.members["a"].standing
+        with monkeypatch.context() as patch:
+            patch.setattr(step, "track", lambda *_: 1 / 0)
+            assert await feed(engine, WINDOWS[:12]) == {"failed": 10, "suspended": 2}
+            standing.until = 0
+            assert (await feed(engine, WINDOWS[12:15]), standing.pause) == ({"failed": 11, "suspended": 4}, 120)
+        assert gauge(engine, "suspended", cause="failed") == 1
+        standing.until = 0
+        await feed(engine, WINDOWS[15:20])
+        assert (gauge(engine, "suspended"), gauge(engine, "windows_total", outcome="tracked")) == (None, 5)
 
     run(scenario)

@@ -5,7 +5,7 @@ from pytest import approx
 
 from queuesight.common.errors import InputError
 from queuesight.runtime.shards import Shard, parse_shard
-from queuesight.runtime.store import read_row
+from queuesight.runtime.storage.opening import read_row
 from tests.support.exporter import Counters, queue_rates
 from tests.support.models import ONE_QUEUE, queue_window
 from tests.support.servers import Daemon, Gauges, Prometheus, WebServer, http, until

@@ -17,7 +17,9 @@ from pytest import approx
 
 from queuesight.common.arrays import Stored
 from queuesight.common.window import Window
-from queuesight.runtime.store import EVENTS_KEPT, FILE, Row, Store, read_row
+from queuesight.runtime.storage.opening import read_row
+from queuesight.runtime.storage.store import EVENTS_KEPT, Store
+from queuesight.runtime.storage.tables import FILE, Row
 from tests.support.models import ONE_QUEUE, queue_window, tier, track
 from tests.support.servers import ROOT, Daemon, cli
 

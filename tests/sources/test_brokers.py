@@ -21,10 +21,10 @@ TOPIC = "queuesight/shop"
 
 
 class Listener(Collector):
-    async def subscription(self, session):
+    async def recall(self, session):
         return None
 
-    async def note_subscription(self, session, topic):
+    async def remember(self, session, topic):
         pass
 
     @property

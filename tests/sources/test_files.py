@@ -113,7 +113,6 @@ def test_an_untidy_file_gives_what_the_clean_one_does(read, name):
             "time,api.rate\n" + "".join(f"{30 * i},1\n" for i in range(1, 1200)) + "33000,2",
             r"row 1201: column 'api.rate': an earlier row has another",
         ),
-        ("time,api.rate\n46036.5,1\n46036.500347,1", "a spreadsheet's day numbers"),
         (CLEAN.replace("time", "when"), "no header with a `time` column"),
         (CLEAN.replace("api.latency", "API.rate"), "another column already gives api.rate"),
         ("time,requests\n30,5", "no row with a signal"),

@@ -7,8 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-_FORKS = multiprocessing.get_context("forkserver")
-_FORKS.set_forkserver_preload([__name__, "queuesight.cli.app", "queuesight.interface", "queuesight.discovery.draft"])
+FORKS = multiprocessing.get_context("forkserver")
+FORKS.set_forkserver_preload(["tests.support.preloaded"])
 
 
 def _run(arguments, folder, cwd):
@@ -24,7 +24,7 @@ def _run(arguments, folder, cwd):
 def run_forked(arguments, check=False, cwd=None):
     """As `subprocess.run` with captured text."""
     with tempfile.TemporaryDirectory() as folder:
-        process = _FORKS.Process(target=_run, args=(arguments, folder, cwd or Path.cwd()))
+        process = FORKS.Process(target=_run, args=(arguments, folder, cwd or Path.cwd()))
         process.start()
         process.join(300)
         process.kill()

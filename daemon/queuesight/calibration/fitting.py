@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from queuesight.common import robust
 from queuesight.common.arrays import evenly
 from queuesight.common.errors import InputError, unknown
 from queuesight.model.network import MEASUREMENTS
+from queuesight.model.readings import pool
 from queuesight.quality import plausibility
 from queuesight.quality.failures import FAILING, failures_in, total_of
 from queuesight.sources.records import Schema
 
 MISFIT = 2.0  # the factor by which a signal is missed in half of the windows
+ENOUGH_REQUESTS = 100
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _misfit(estimate: Estimate, problem: Problem, schema: Schema) -> str | None:
         # The method is not to blame for the first guess of a parameter that it doesn't estimate.
         rest = least_squares.fit(problem)
         values = dict(zip(rest.parameters, rest.values.tolist(), strict=True)) | values
-    signal, factor = _worst(problem, values)
+    signal, factor = min((_worst(each, values) for each in (problem, _pooled(problem))), key=lambda worst: worst[1])
     if factor <= MISFIT:
         return None
     size = f"{factor:.2g} times" if factor < 100 else "over 100 times"
@@ -90,6 +92,17 @@ def _misfit(estimate: Estimate, problem: Problem, schema: Schema) -> str | None:
         "requests a second, or has its unit in the heading, as in `latency (ms)`; "
         "and check `cores`, `replicas` and `threads`"
     )
+
+
+def _pooled(problem: Problem) -> Problem:
+    """The mean of a few requests is far from its expectation by chance alone, so such windows are judged together."""
+    counted = problem.network.addresses("rate", "throughput")
+    rates = [[window.values[a] for window in problem.windows if a in window.values] for a in counted]
+    fewest = min((float(np.mean(each)) for each in rates if any(each)), default=math.inf) * problem.seconds
+    if (size := math.ceil(ENOUGH_REQUESTS / fewest)) <= 1:
+        return problem
+    groups = np.array_split(np.arange(len(problem.windows)), max(len(problem.windows) // size, 1))
+    return replace(problem, windows=[pool(problem.network, [problem.windows[i] for i in group]) for group in groups])
 
 
 def _worst(problem: Problem, values: dict[str, float]) -> tuple[str, float]:

@@ -10,7 +10,7 @@ from queuesight.capacity.trial import WAIT, Trial, Vitals, has_mended
 from queuesight.common.arrays import Floats, Stored
 
 LESSON = 0.01  # of a target, that a bad minute takes away
-PULL = 0.1  # and of the way down to a peak that hurt, so that a target which is far too high soon falls
+PULL, FAR = 0.15, 0.85  # it takes more where the peak that hurt was under this share of the target
 NEAR_MISS = 0.015  # a minute that misses being bad by this share counts as a quarter of one
 OVERDUE = 4.0  # bad minutes that were allowed and never came double a target's rise
 NEAR = 0.6  # of a target; a tier that is less busy says nothing of it
@@ -51,7 +51,7 @@ def learn(targets: Targets, now: Vitals, trial: Trial | None, settings: Capacity
         # Bad minutes that have nothing to do with load come as often below the recent peaks as above, and cancel.
         blame = min(max(math.log(peak[p] / max(targets.recent_peak[p], 1e-9)) / BUSIER, -1.0), 1.0)
         lowest = min(target[p], NEAR * recent[p])  # or it would fall without end where nobody follows it
-        lesson = LESSON + PULL * max(math.log(target[p] / peak[p]), 0.0)
+        lesson = LESSON + PULL * max(math.log(FAR * target[p] / peak[p]), 0.0)
         target[p] = max(target[p] * math.exp(-lesson * min(minutes, 2) * blame * _badness(now.strain)), lowest)
 
     if trial and has_mended(trial, now):

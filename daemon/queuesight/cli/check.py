@@ -18,16 +18,17 @@ if TYPE_CHECKING:
     from queuesight.sources.settings import PrometheusSettings
 
 RECENT = 5  # windows
+DEAR = 0.05  # seconds of CPU for a window
 
 
 def check(
     config_file: ConfigFile,
     service: ServiceName = None,
-    offline: Annotated[bool, typer.Option("--offline", help="Ask no server.")] = False,
+    offline: Annotated[bool, typer.Option("--offline", help="Ask no server, and measure nothing.")] = False,
 ) -> None:
     """Find what is wrong with a configuration or its data.
 
-    It tries each query, and says which parameters the signals can determine.
+    It tries each query, says which parameters the signals can determine, and measures what a window costs.
     """
     from queuesight.config.loading import load_config
 
@@ -42,6 +43,8 @@ def check(
         print(f"Service {name}\n")
         faults += 0 if offline else _try_signals(config, name)
         _show_parameters(config.services[name])
+        if not offline:
+            _show_cost(config.services[name], config.window_of(name))
     if faults:
         raise RunError(f"{faults} of the signals or sources {'has a fault' if faults == 1 else 'have faults'}")
 
@@ -104,6 +107,20 @@ def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> i
     for _, reason in faster_than_calls(network, values, network.values):
         print(f"Warning: {reason}.\n")
     return sum(row[2] != "ok" for row in rows)
+
+
+def _show_cost(service: Service, window: float) -> None:
+    from queuesight.common.budget import OverBudget, within
+    from queuesight.monitor.cost import seconds_per_window
+
+    remedy = "use `rate` in place of many `users`, leave `threads` out where a pool never fills, or split the model"
+    try:
+        cost, _ = within(service.budget, lambda: seconds_per_window(service, window))
+    except OverBudget:
+        print(f"Warning: a few windows take over {service.budget:g} s, so this service may be suspended; {remedy}.\n")
+        return
+    figure = f"window costs about {cost * 1e3:.0f} ms of CPU, which is {cost / window:.2%} of a core"
+    print(f"Warning: a {figure}; {remedy}.\n" if cost > DEAR else f"A {figure}.\n")
 
 
 def _show_parameters(service: Service) -> None:

@@ -74,13 +74,19 @@ def stored_windows(config: Config, member: str | None, period: Period) -> list[W
 
 @contextmanager
 def file_data(
-    config: Config, name: str, file: Path, period: Period, options: FileOptions, cpu: Path | None
+    config: Config,
+    name: str,
+    file: Path,
+    period: Period,
+    options: FileOptions,
+    cpu: Path | None,
+    called: str | None = None,
 ) -> Iterator[tuple[Iterator[Window], Iterator[Request], Period]]:
     """Those of its windows and requests that lie in `period`, and the time that they span."""
     from queuesight.common.events import moment
     from queuesight.sources.files.recording import open_recording
 
-    with open_recording(file, config.schema_of(name), options, note, cpu) as recording:
+    with open_recording(file, config.schema_of(name), options, note, cpu, called) as recording:
         first, last = recording.span
         if first > period.end or last < period.start:
             raise InputError(

@@ -65,22 +65,30 @@ def replay(
     from queuesight.monitor.monitor import Monitor
     from queuesight.monitor.report import REPORT
     from queuesight.runtime.member import member_name
+    from queuesight.sources.files import pipe
 
     config, options = load_config(config_file), file_options(encoding, decimal, dates, timezone, time_unit)
     name, period = config.pick(service), period_of(since, until, options)
     monitors: dict[Labels, tuple[Monitor, Summary]] = {}
     with ExitStack() as stack:
-        if file is not None:
-            in_file, _, span = stack.enter_context(file_data(config, name, file, period, options, cpu))
-            windows: Iterable[tuple[Labels, Window]] = (((), window) for window in in_file)
+        is_live, called = False, None
+        windows: Iterable[tuple[Labels, Window]]
+        if str(file) == "-" and output is ReplayFormat.jsonl and cpu is None:
+            (file, is_live), called = stack.enter_context(pipe.beginning()), pipe.NAME
+        if file is not None and is_live:
+            live = pipe.live_windows(file, config.schema_of(name), options, note)
+            windows = (((), window) for window in live if period.holds(window.time))
+        elif file is not None:
+            in_file, _, span = stack.enter_context(file_data(config, name, file, period, options, cpu, called))
+            windows = _with_progress((((), window) for window in in_file), *span)
         elif since:
             span = Period(period.start, min(period.end, time.time()))
-            windows = _from_prometheus(config, name, *span)
+            windows = _with_progress(_from_prometheus(config, name, *span), *span)
         else:
             raise InputError("give a FILE to replay, or --from to read from Prometheus")
         expect_numerics()
         gc.freeze()  # or each full collection walks through all that was imported
-        for labels, window in _with_progress(windows, *span):
+        for labels, window in windows:
             if labels not in monitors:
                 monitors[labels] = (
                     Monitor(member_name(name, labels), config.services[name], config.window_of(name)),
@@ -90,7 +98,7 @@ def replay(
             if report := monitor.step(window):
                 summary.add(report)
                 if output is ReplayFormat.jsonl:
-                    sys.stdout.write(REPORT.dump_json(report).decode() + "\n")
+                    print(REPORT.dump_json(report).decode(), flush=is_live)
     if not monitors:
         raise InputError(NO_WINDOW)
     for _, summary in monitors.values():

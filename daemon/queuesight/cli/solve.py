@@ -63,7 +63,8 @@ def solve(
 
 def _tracked(config: Config, service: str, member: str, folder: Path | None) -> Monitor:
     from queuesight.runtime.member import Member, fingerprint_of
-    from queuesight.runtime.store import Damaged, read_row
+    from queuesight.runtime.storage.opening import read_row
+    from queuesight.runtime.storage.tables import Damaged
 
     folder = folder or config.state
     if folder is None:

@@ -46,21 +46,30 @@ def inlined(function: _Function) -> _Function:
     return _compile(function, no_cpython_wrapper=True, inline="always")
 
 
+class _Compilations(event.Listener):  # type: ignore[misc]
+    under_way = 0
+    say: Callable[[str], object] | None = None
+
+    def on_start(self, _: object) -> None:
+        self.under_way += 1
+        if say := self.say:
+            self.say = None
+            say("compiling the numerical core; this takes up to a minute, once")
+
+    def on_end(self, _: object) -> None:
+        self.under_way -= 1
+
+
+event.register("numba:compile", _compilations := _Compilations())
+
+
 def announce_compilation(say: Callable[[str], object]) -> None:
     """Call `say` once, if a kernel turns out not to be in the cache."""
+    _compilations.say = say
 
-    class Listener(event.Listener):  # type: ignore[misc]
-        said = False
 
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                self.said = True
-                say("compiling the numerical core; this takes up to a minute, once")
-
-        def on_end(self, _: object) -> None:
-            pass
-
-    event.register("numba:compile", Listener())
+def is_compiling() -> bool:
+    return _compilations.under_way > 0
 
 
 def _compile(function: _Function, **options: object) -> _Function:

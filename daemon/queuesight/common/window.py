@@ -22,3 +22,4 @@ class Window:
     partial: bool = False  # those requests cover only a part of it
     versions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # that were serving, by processor
     unserved: Mapping[str, float] = field(default_factory=dict)  # the part of a rate that failed before doing its work
+    sampled: bool = False  # it is one of a sample of the past, so those around it are left out on purpose

@@ -19,7 +19,6 @@ _EXPECTED = {
     "finite_number": "must be a finite number, not {input}",
     "int_parsing": "must be a whole number, not {input}",
     "too_short": "needs at least {min_length}",
-    "too_long": "has {actual_length} items, and the limit is {max_length}",
     "string_pattern_mismatch": "{input} is not valid here",
     "pattern_regex": "{input} is not a regular expression",
     "missing": "this key is required",
@@ -67,6 +66,8 @@ def _explain(document: Document, error: ErrorDetails) -> InputError:
         choices = (context.get("expected") or context["expected_tags"]).split("'")[1::2]
         path += ("type",) * ("tag" in context)
         message = unknown("value", str(context.get("tag", error["input"])), choices)
+    elif error["type"] == "too_long":  # pydantic stops counting at the limit
+        message = f"has {len(error['input']):,} items, and the limit is {context['max_length']:,}"
     elif error["type"] in _EXPECTED:
         message = _EXPECTED[error["type"]].format(input=quoted(error["input"]), **context)
     else:

@@ -34,6 +34,7 @@ HOLDS = (
 FALL = 900.0  # seconds; lost CPU samples look like a fall, and a true one is no emergency
 SETTLE = 60.0  # seconds for which a subject must have been named before it alerts, and have been gone before it clears
 SURE = 1.5  # standard deviations by which a new alert must be beyond the tolerance
+LONGEST_GAP = 3_600.0  # seconds between two windows that count as time in which a change has lasted
 CLEAR = 0.5  # the share of the tolerance under which an alert is gone
 
 
@@ -47,10 +48,16 @@ class Case:
     before: float
     after: float
     alert: str | None = None  # its sentence, once it alerts
+    unseen: float = 0.0  # seconds since then for which there were no windows, as when the clock stepped forward
 
 
 def alerts_among(cases: Mapping[str, Case]) -> dict[str, Case]:
     return {subject: case for subject, case in cases.items() if case.alert is not None}
+
+
+def due_for_acceptance(cases: Mapping[str, Case], settings: DriftSettings) -> list[str]:
+    alerts = alerts_among(cases).items()
+    return [subject for subject, case in alerts if case.last - case.since - case.unseen >= settings.accept_after]
 
 
 def hold_of(quantity: str, size: float, condition: str, settings: DriftSettings, window: float) -> float:
@@ -84,7 +91,8 @@ def apply_policy(
             case = Case(finding.since, time, time, before, after)
         if not finding.tracked or abs(size) <= settings.tolerance * (1 if case.alert is None else CLEAR):
             continue
-        case = replace(case, last=time, before=before, after=after)
+        unseen = case.unseen + max(time - case.last - max(LONGEST_GAP, window), 0.0)
+        case = replace(case, last=time, before=before, after=after, unseen=unseen)
         hold = hold_of(finding.quantity, size, condition, settings, window)
         has_held = time + window - case.since >= hold and time - case.named >= min(SETTLE, hold - window)
         is_sure = abs(finding.size(after - math.copysign(SURE * finding.error, size))) > settings.tolerance

@@ -58,7 +58,7 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
     """The wander keeps this share of itself. If the clock has stepped back, the onsets go with it."""
     old, passed = belief.hypotheses, time - belief.time
     wander = Gaussian(kept * belief.filter.mean, stationary.mixed(belief.filter.covariance, kept**2))
-    back, odds = min(passed, 0.0), old.odds - old.steps * (max(passed, 0.0) / RENT)
+    back, odds = min(passed, 0.0), old.odds - old.steps * (min(max(passed, 0.0), RENT) / RENT)
     hypotheses = old._replace(onset=old.onset + back, end=old.end + back, odds=odds, absorbed=kept * old.absorbed)
     return replace(
         belief,

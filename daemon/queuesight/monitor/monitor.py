@@ -40,11 +40,11 @@ class Monitor:
         self.state, report = step(self.setup, self.state, window, expired)
         return report
 
-    def pass_over(self, window: Window, error: str) -> Report:
-        """In place of a step that a defect has failed: the condition is still judged, and the model stays as it was."""
+    def pass_over(self, window: Window, outcome: str, error: str) -> Report:
+        """In place of a step: the condition is still judged, and the model stays as it was."""
         observed, observation = observe(self.setup, self.state.observed, self.state.model, window)
         self.state = replace(self.state, observed=observed)
-        return replace(report_of(self.setup, self.state, observation), outcome="failed", error=error)
+        return replace(report_of(self.setup, self.state, observation), outcome=outcome, error=error)
 
     @property
     def recalibrates_next(self) -> bool:

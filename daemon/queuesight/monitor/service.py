@@ -64,6 +64,7 @@ class Service(Settings):
     model: Model
     source: Name | None = None
     window: WindowLength | None = None
+    budget: PositiveDuration = 10.0
     each: tuple[Label, ...] = ()
     track: Annotated[tuple[str, ...], Field(min_length=1, max_length=MAX_TRACKED)] | None = None
     signals: dict[str, Signal] = {}

@@ -11,7 +11,7 @@ from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.common.window import Window
 from queuesight.diagnosis.failing import with_failures
-from queuesight.diagnosis.policy import alerts_among
+from queuesight.diagnosis.policy import alerts_among, due_for_acceptance
 from queuesight.diagnosis.subjects import findings_of
 from queuesight.diagnosis.suspects import attribute
 from queuesight.monitor.alerting import alert
@@ -63,9 +63,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
     if state.trust.reason and not trust.reason:
         model = forget_mended(setup, model, observation, tracked)
     state, events = State(observed, model, cases, trust, planning), refits + alerts + milestones + verdicts
-    if old := [
-        subject for subject, case in alerts_among(cases).items() if state.time - case.since >= drift.accept_after
-    ]:
+    if old := due_for_acceptance(cases, drift):
         state, accepted = accept(setup, state, old)
         estimate, events = setup.estimate(state.model or model, observation.inputs, state.time), events + accepted
 

@@ -20,9 +20,9 @@ from queuesight.config.schema import Config, RunnableConfig
 from queuesight.runtime.engine import Engine
 from queuesight.runtime.feeds import Feeds
 from queuesight.runtime.shards import Shard
-from queuesight.runtime.store import Store
+from queuesight.runtime.storage.store import Store
 
-DRAIN = 5.0  # seconds to finish queued windows when stopping
+DRAIN = 3.0  # seconds to finish queued windows when stopping
 TIDY = 6 * 3600.0  # seconds between full garbage collections
 
 Server = Callable[[Engine], AbstractAsyncContextManager[str]]  # gives its URL
@@ -43,8 +43,7 @@ async def run(config: Config, state: Path | None, shard: Shard, server: Server, 
             loading = in_background(engine.load)
             await asyncio.wait([stopping, loading], return_when=asyncio.FIRST_COMPLETED)
             if not loading.done():
-                log.info("stopped")
-                os._exit(0)  # the compiler can't be interrupted, and nothing has been taken in yet
+                _leave()  # nothing has been taken in yet
             loading.result()
             _shorten_pauses()
             working = asyncio.create_task(job(engine))
@@ -57,7 +56,14 @@ async def run(config: Config, state: Path | None, shard: Shard, server: Server, 
                     await engine.idle()
             if working.done() and not working.cancelled():
                 working.result()
+    _leave()
+
+
+def _leave() -> None:
+    """At once. Python would wait for every thread, and neither the compiler nor the solver can be interrupted."""
     log.info("stopped")
+    sys.stdout.flush()
+    os._exit(0)
 
 
 def _shorten_pauses() -> None:

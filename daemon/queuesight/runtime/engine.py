@@ -6,25 +6,28 @@ import itertools
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+from queuesight.common.errors import RunError
 from queuesight.common.logs import log
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.report import Report
 from queuesight.runtime.health import Health
-from queuesight.runtime.member import Arrival, Member, fingerprint_of, labels_of, member_name
+from queuesight.runtime.member import Arrival, Member, Postponed, Refit, fingerprint_of, labels_of, member_name
 from queuesight.runtime.shards import Shard
-from queuesight.runtime.store import Damaged, Store
+from queuesight.runtime.storage.store import Store
+from queuesight.runtime.storage.tables import Damaged
 from queuesight.runtime.warm_up import warm_up
 from queuesight.sources.sink import Labels
 
 MAX_QUEUED = 20_000  # windows; sources wait for room
 BATCH = 64  # windows in one turn of the thread, and one transaction
-CLOSING = 15.0  # seconds for saving whole states at the end; the journal has the rest
+SLICE = 0.1  # seconds of a turn, after which a member's further windows wait for the next
+CLOSING = 4.0  # seconds for saving whole states at the end; the journal has the rest
 MAX_NAME = 500  # characters in the name of a member
 ORPHAN_LIFE = 7 * 86_400  # seconds that the state of a service outlives its configuration
 
@@ -47,8 +50,8 @@ class Engine:
         self._pumping = False
         self._room = asyncio.Semaphore(MAX_QUEUED)
         self._stopping = threading.Event()
-        # Recalibrations get threads of their own, so that no other member's window waits for one.
-        self._steps = ThreadPoolExecutor(1, "step")
+        # Slow members and recalibrations get threads of their own, so that no other member's window waits for one.
+        self._steps, self._slow_steps = ThreadPoolExecutor(1, "step"), ThreadPoolExecutor(1, "slow")
         self._recalibrations = ThreadPoolExecutor(8, "recalibrate")
 
     def load(self) -> None:
@@ -61,19 +64,26 @@ class Engine:
             self._announce(member)
 
     async def reconfigure(self, config: Config) -> None:
-        def prepare() -> tuple[dict[str, str], dict[str, Member]]:
-            fingerprints = {name: fingerprint_of(config, name) for name in config.services}
-            warm_up(config)
-            return fingerprints, self._completed(config, fingerprints, self._restored(config, fingerprints, present))
+        """All or nothing: whatever can fail is done before anything is changed."""
 
-        present = dict(self.members)
-        fingerprints, members = await asyncio.to_thread(prepare)
+        def changed(members: dict[str, Member]) -> list[Member]:
+            fitting = (m for m in members.values() if _fits(config, m.service, len(m.labels)) and not m.defect)
+            return [member for member in fitting if member.fingerprint != fingerprints[member.service]]
+
+        def prepare() -> tuple[dict[Member, Refit], dict[str, Member]]:
+            fingerprints.update({name: fingerprint_of(config, name) for name in config.services})
+            warm_up(config)
+            refits = {member: _refit(member, config) for member in changed(present)}
+            return refits, self._completed(config, fingerprints, self._restored(config, fingerprints, present))
+
+        present, fingerprints = dict(self.members), dict[str, str]()
+        refits, members = await asyncio.to_thread(prepare)
         # Members may have joined a fleet meanwhile.
         members |= {name: m for name, m in self.members.items() if _fits(config, m.service, len(m.labels))}
         self.members = {name: m for name, m in members.items() if _fits(config, m.service, len(m.labels))}
         self.config, self._fingerprints = config, fingerprints
-        for member in list(self.members.values()):
-            await asyncio.to_thread(member.reconfigure, config, fingerprints[member.service])
+        for member in changed(self.members):
+            await asyncio.to_thread(member.switch, config, fingerprints[member.service], refits.get(member))
 
     async def deliver(self, service: str, labels: Labels, window: Window, seen: float) -> None:
         member = self._member(service, labels)
@@ -103,11 +113,11 @@ class Engine:
         if member := self.members.get(member_name(service, labels)):
             member.counts["windows"][outcome] += 1
 
-    async def subscription(self, session: str) -> str | None:
-        return await asyncio.to_thread(self.store.subscription, session)
+    async def recall(self, key: str) -> str | None:
+        return await asyncio.to_thread(self.store.recall, key)
 
-    async def note_subscription(self, session: str, topic: str) -> None:
-        await asyncio.to_thread(self.store.note_subscription, session, topic)
+    async def remember(self, key: str, text: str) -> None:
+        await asyncio.to_thread(self.store.remember, key, text)
 
     def is_stale(self, member: Member) -> bool:
         limit = self.config.stale_limit(member.service) if member.service in self.config.services else 0.0
@@ -135,7 +145,7 @@ class Engine:
         self._stopping.set()
         for worker in self._workers:
             worker.cancel()
-        for threads in (self._steps, self._recalibrations):
+        for threads in (self._steps, self._slow_steps, self._recalibrations):
             threads.shutdown(cancel_futures=True)
         deadline = time.monotonic() + CLOSING
         for member in itertools.takewhile(lambda _: time.monotonic() < deadline, self.members.values()):
@@ -162,8 +172,8 @@ class Engine:
         return member
 
     def _schedule(self, member: Member) -> None:
-        if member.monitor.recalibrates_next:
-            self._start(self._turn(self._recalibrations, [member], 1))
+        if (fits := member.monitor.recalibrates_next) or member.is_slow:
+            self._start(self._turn(self._recalibrations if fits else self._slow_steps, [member], 1))
             return
         self._due.append(member)
         if not self._pumping:
@@ -197,14 +207,7 @@ class Engine:
 
     def _advance(self, jobs: list[tuple[Member, list[Arrival]]]) -> list[list[Report | None]]:
         """By member, what came of each window that was taken."""
-        outcomes = []
-        for member, arrivals in jobs:
-            reports: list[Report | None] = []
-            for arrival in arrivals:
-                if self._stopping.is_set() or (reports and member.monitor.recalibrates_next):
-                    break
-                reports.append(self._step(member, arrival))
-            outcomes.append(reports)
+        outcomes = [list(self._steps_of(member, arrivals)) for member, arrivals in jobs]
         self.store.commit()
         for member, _ in jobs:
             member.publish()
@@ -216,15 +219,23 @@ class Engine:
         with suppress(Exception):  # it only works ahead: whoever needs the result meets the same error
             self.on_publish(member)
 
-    def _step(self, member: Member, arrival: Arrival) -> Report | None:
-        try:
-            if self.members.get(member.name) is member:
-                return member.advance(arrival, self.store, self.config.history, self._stopping)
-        except Exception:  # a defect that one service's data brings out must not stop the others
-            member.counts["windows"]["failed"] += 1
-            if self.health.worth_saying(f"{member.name} failed"):
-                log.exception("window_failed", service=member.name)
-        return None
+    def _steps_of(self, member: Member, arrivals: list[Arrival]) -> Iterator[Report | None]:
+        deadline = time.monotonic() + SLICE
+        for arrival in itertools.takewhile(lambda _: not self._stopping.is_set(), arrivals):
+            try:
+                is_gone = self.members.get(member.name) is not member
+                yield (
+                    None if is_gone else member.advance(arrival, self.store, self.config.history, self._stopping.is_set)
+                )
+            except Postponed:
+                return
+            except Exception:  # a defect that one service's data brings out must not stop the others
+                member.counts["windows"]["failed"] += 1
+                if self.health.worth_saying(f"{member.name} failed"):
+                    log.exception("window_failed", service=member.name)
+                yield None
+            if member.is_slow or member.monitor.recalibrates_next or time.monotonic() > deadline:
+                return
 
     def _restored(self, config: Config, fingerprints: dict[str, str], present: dict[str, Member]) -> dict[str, Member]:
         members, copy = dict(present), None
@@ -238,7 +249,8 @@ class Engine:
             except Damaged as error:
                 copy = copy or self.store.keep_copy()
                 if copy:
-                    self.store.forget(row.name)
+                    self.store.forget(row.name, ("memories", "journal"))
+                self.store.damaged["members"] += 1
                 log.error(
                     "state_damaged",
                     service=row.name,
@@ -257,6 +269,13 @@ class Engine:
 
 def _fits(config: Config, service: str, labels: int) -> bool:
     return service in config.services and len(config.services[service].each) == labels
+
+
+def _refit(member: Member, config: Config) -> Refit:
+    try:
+        return member.refit(config)
+    except Exception as error:
+        raise RunError(f"the state of {member.name} can't be carried over: {type(error).__name__}: {error}") from error
 
 
 def _new_member(config: Config, service: str, labels: Labels, fingerprint: str) -> Member:

@@ -10,7 +10,7 @@ from queuesight.runtime.canaries import keep_comparing
 from queuesight.runtime.checkup import keep_examining
 from queuesight.runtime.engine import Engine
 from queuesight.sources.mqtt.subscriber import Subscriber
-from queuesight.sources.prometheus.client import connect
+from queuesight.sources.prometheus.client import connect, take_a_share
 from queuesight.sources.prometheus.follower import follow
 from queuesight.sources.records import Schema
 from queuesight.sources.settings import MqttSettings, PrometheusSettings
@@ -69,6 +69,8 @@ class Feeds:
         remark = partial(self.engine.health.source_error, name, down=False)
         async with connect(settings, remark) as client, asyncio.TaskGroup() as group:
             for service, schema in schemas.items():
+                if len(schemas) > 1:
+                    take_a_share()
                 group.create_task(self._for_ever(name, partial(follow, client, name, service, schema, self.engine)))
                 examining = partial(keep_examining, client, service, schema, self.engine.health)
                 group.create_task(self._for_ever(name, examining))

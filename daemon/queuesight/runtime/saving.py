@@ -7,7 +7,7 @@ from functools import partial
 from queuesight.monitor import migration
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.state import STATE, State
-from queuesight.runtime.store import Row
+from queuesight.runtime.storage.tables import Row
 
 _SELDOM = {"model": {"history", "baseline"}}
 
@@ -18,6 +18,12 @@ def quick_part(state: State) -> bytes:
 
 def slow_part(state: State) -> bytes:
     return STATE.dump_json(state, include=_SELDOM)
+
+
+def share_the_slow_part(one: State, other: State) -> bool:
+    if one.model is None or other.model is None:
+        return one.model is other.model
+    return one.model.history is other.model.history and one.model.baseline is other.model.baseline
 
 
 def parse(row: Row, monitor: Monitor, *, same_configuration: bool) -> Callable[[], None]:

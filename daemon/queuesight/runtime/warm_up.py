@@ -1,10 +1,13 @@
 """Compile, or load, all that a window will need. Otherwise the first would wait for it, and hold up the rest."""
 
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 
+from queuesight.common.budget import OverBudget, within
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
 from queuesight.estimation import tails
+from queuesight.model.network import Network
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.service import Service
 from queuesight.solver.solution import at_own_load, solve
@@ -16,9 +19,12 @@ _SERVICE = {"model": {"processors": {"cpu": {}}, "tasks": {"app": _TASK}}, "drif
 def warm_up(config: Config) -> None:
     _step_through()
     for name, service in config.services.items():
-        solution = solve(service.network, service.network.values)
-        tails.by_address(service.network, solution, config.schema_of(name).percentiles, {})
-        Monitor(name, service, config.window_of(name))  # chooses what to track, which a fleet's members then share
+        with suppress(OverBudget):  # its own windows will show that it is slow
+            within(1.0, partial(_solve_once, service.network, config.schema_of(name).percentiles))
+
+
+def _solve_once(network: Network, percentiles: list[str]) -> None:
+    tails.by_address(network, solve(network, network.values), percentiles, {})
 
 
 @cache

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from queuesight.common import budget
 from queuesight.common.arrays import Flags, Floats
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
@@ -45,6 +46,7 @@ def check_effort(network: Network, values: Floats, limit: float) -> None:
 
 def solve(network: Network, values: Floats) -> Solution:
     """Solve one vector of values, or each row of a matrix."""
+    budget.check()
     solution = _solve_as_given(network, at_own_load(network, values))
     if network.timed_inside is None:
         return solution

@@ -19,8 +19,16 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([.,'’\s])\d{3}(\1\d{3})*")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2\d{2,4}\b")
 _MULTIPLIER = re.compile(r"(Mil|Bil|[kKMG])(?![a-z])\s*")
 _MULTIPLIERS = {"k": 1e3, "K": 1e3, "M": 1e6, "Mil": 1e6, "G": 1e9, "Bil": 1e9}
-_PER_TIME = re.compile(r"(?:req|reqs|requests?|ops?|c|r)?\s*(?:/|p|per )(s|sec|second|m|min|minute|h|hour)")
-_TIMES = SECONDS | {"sec": 1.0, "second": 1.0, "seconds": 1.0, "minute": 60.0, "mins": 60.0, "hour": 3600.0}
+_PER_TIME = re.compile(r"(?:req|reqs|requests?|ops?|c|r|1)?\s*(?:/|p|per )(s|sec|second|m|min|minute|h|hour)")
+_TIMES = SECONDS | {
+    "sec": 1.0,
+    "second": 1.0,
+    "seconds": 1.0,
+    "milliseconds": 1e-3,
+    "minute": 60.0,
+    "mins": 60.0,
+    "hour": 3600.0,
+}
 _UNITS = {
     **dict.fromkeys(LATENCIES, _TIMES),
     "utilization": {"%": 0.01},
@@ -118,6 +126,12 @@ def parse_time(cell: object, locale: Locale) -> float:
     if not 0 <= seconds < LATEST:
         raise InputError(f"{quoted(text)} is not a time since 1970, in Unix seconds, milliseconds or as a date")
     return round(seconds, 6)
+
+
+def from_day_number(days: float, zone: tzinfo) -> float:
+    """A spreadsheet's date: days since the end of 1899, on the local clock. It is good to about a second."""
+    local = datetime(1899, 12, 30) + timedelta(seconds=round(days * 86_400))
+    return _parse_date(local.isoformat(), Locale(zone=zone))
 
 
 def parse_moment(text: str, locale: Locale, now: float) -> float:

@@ -34,10 +34,10 @@ class Sink(Protocol):
     def count(self, service: str, labels: Labels, outcome: str) -> None:
         """Count a window that wasn't delivered."""
 
-    async def subscription(self, session: str) -> str | None:
-        """The topic that an MQTT session was last noted to have."""
+    async def recall(self, key: str) -> str | None:
+        """What a source has had remembered, perhaps before a restart."""
 
-    async def note_subscription(self, session: str, topic: str) -> None: ...
+    async def remember(self, key: str, text: str) -> None: ...
 
 
 def backoff(failures: int, longest: float) -> float:

@@ -57,6 +57,8 @@ SERVICE_FAMILIES = {
     "last_window_timestamp_seconds": Family((), "End of the last window."),
     "warming_up": Family((), "1 until the baseline is set."),
     "stale": Family((), "1 if no usable window has come lately."),
+    "suspended": Family(("cause",), "1 while tracking is suspended, since windows keep failing or overrunning."),
+    "lost_windows_total": Family(("cause",), "Windows that never came."),
     "windows_total": Family(("outcome",), "Windows, by what became of them."),
     "recalibrations_total": Family(("outcome",), "Recalibrations, by what became of them."),
     "bad_readings_total": Family(("cause",), "Readings that were dropped."),
@@ -67,6 +69,7 @@ SERVICE_FAMILIES = {
 DAEMON_FAMILIES = {
     "source_up": Family(("source",), "1 if the source is reachable."),
     "source_errors_total": Family(("source", "cause"), "Failed requests and bad messages."),
+    "damaged_records_total": Family(("table",), "Records of the state that were found damaged, and set aside."),
     "state_healthy": Family((), "1 if the last write of the state succeeded."),
     "config_last_reload_successful": Family((), "1 unless the last reload failed."),
     "members": Family((), "Services and fleet members that this daemon tracks."),

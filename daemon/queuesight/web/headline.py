@@ -53,6 +53,10 @@ def headline(
 ) -> list[str]:
     """Its sentences. `baseline_headroom` is what the present load would leave if nothing had drifted."""
     defect = f"A defect in Queuesight keeps it from tracking this service ({error}); its log has the traceback"
+    if report and report.outcome in ("overrun", "suspended"):
+        defect = (
+            f"{'Tracking is suspended' if report.outcome == 'suspended' else 'It is not being tracked'}, as {error}"
+        )
     if report is None:
         clauses = [defect if error else "No window has arrived yet"]
     elif stale:

@@ -133,6 +133,8 @@ def _groups(report: Report, objectives: Mapping[str, float]) -> Iterator[Group]:
 
 def _status_groups(member: Member, report: Report | None, stale: bool) -> Iterator[Group]:
     yield _bare, "", ("stale", "warming_up"), [int(stale), int(report is None or report.warming_up)]
+    if cause := member.standing.cause:
+        yield _labelled, "suspended", (cause,), [1]
     for kind, counts in member.counts.items():
         shown = {cause: n for cause, n in counts.items() if n or cause == "tracked" or kind == "recalibrations"}
         yield _labelled, f"{kind}_total", shown, list(shown.values())
@@ -243,6 +245,7 @@ class Exposition:
         own: list[Sample] = [
             *(("source_up", (name,), since is not None) for name, since in list(health.up_since.items())),
             *(("source_errors_total", labels, count) for labels, count in list(health.errors.items())),
+            *(("damaged_records_total", (table,), count) for table, count in list(engine.store.damaged.items())),
             ("state_healthy", (), engine.store.healthy),
             ("config_last_reload_successful", (), engine.reloaded),
             ("members", (), len(members)),

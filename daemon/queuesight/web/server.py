@@ -2,6 +2,8 @@
 
 import asyncio
 import hmac
+import html
+import re
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
@@ -75,6 +77,7 @@ class Routes:
         self.engine, self._exposition = engine, Exposition(engine)
         engine.on_publish = self._exposition.prepare
         self._static = {file.name: file.read_bytes() for file in files("queuesight.web").joinpath("static").iterdir()}
+        self._runbook = html.escape(files("queuesight").joinpath("shipped/runbook.md").read_text(encoding="utf-8"))
         # Apart, so that no amount of what-if can hold up a scrape.
         self._scrapes, self._solver = ThreadPoolExecutor(1, "scrape"), ThreadPoolExecutor(2, "api")
         self._waiting = 0
@@ -93,6 +96,7 @@ class Routes:
             web.get(f"{service}/curve", self.curve),
             web.get(f"{service}/what-if", self.what_if),
             web.post(f"{service}/accept", self.accept),
+            web.get("/runbook", self.runbook),
             web.get("/", self.static),
             web.get("/static/{file}", self.static),
         ]
@@ -120,6 +124,12 @@ class Routes:
         if name not in self._static:
             raise Refusal(404, "there is no such file")
         return web.Response(body=self._static[name], content_type=_TYPES[name.rpartition(".")[2]], charset="utf-8")
+
+    async def runbook(self, _: web.Request) -> web.Response:
+        """Its text as it is, with an anchor for each alert."""
+        text = re.sub(r"(?m)^## (\w+)", lambda match: f'<b id="{match[1].lower()}">{match[0]}</b>', self._runbook)
+        page = f'<!doctype html><html lang="en"><title>Queuesight alerts</title><pre>{text}</pre></html>'
+        return web.Response(text=page, content_type="text/html")
 
     async def overview(self, request: web.Request) -> web.Response:
         return await asyncio.to_thread(lambda: _json(views.overview(self.engine, _zone(request))))

@@ -17,7 +17,7 @@ from queuesight.estimation import tails
 from queuesight.model.network import INPUTS, PARALLEL, PARAMETERS, SENT, Network
 from queuesight.monitor.explaining import explain_present
 from queuesight.runtime.engine import Engine
-from queuesight.runtime.member import EVENT, Member
+from queuesight.runtime.member import Member
 from queuesight.solver.solution import solve
 from queuesight.web.headline import concern_of, headline, status_of
 
@@ -70,6 +70,7 @@ def _summary(engine: Engine, member: Member, zone: tzinfo, baseline_headroom: fl
         "condition": fresh and fresh.condition,
         "suspects": fresh.suspects if fresh else [],
         "error": error,
+        "suspended": member.standing.reason,
         "headline": " ".join(sentences),
         "sentences": sentences,
         "time": report and report.time,
@@ -166,7 +167,7 @@ def _structure(network: Network, values: Floats) -> dict[str, Any]:
 
 
 def events(engine: Engine, member: Member) -> dict[str, Any]:
-    stored = (EVENT.validate_json(data) for data in reversed(engine.store.events(member.name)))
+    stored = reversed(member.events(engine.store, engine.config.history))
     return {"events": [vars(event) | {"message": describe(event)} for event in stored]}
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from queuesight.common.errors import InputError
 from queuesight.common.window import Request, Window
 from queuesight.sources.cells import Locale
-from queuesight.sources.files.lines import TextFile
+from queuesight.sources.files.lines import TextFile, Warn
 from queuesight.sources.files.logs import access, jmeter, k6, locust
-from queuesight.sources.files.logs.hits import Hit, Warn, text_rows
+from queuesight.sources.files.logs.hits import Hit, text_rows
 from queuesight.sources.files.logs.tally import Tally
 from queuesight.sources.files.tables import Table
 from queuesight.sources.records import Schema, parse_record, passed_over
@@ -32,7 +32,7 @@ def items_of_file(file: TextFile, schema: Schema, warn: Warn) -> Iterator[Item]:
             return _requests(log.hits(file, first, warn), f"{file.name} ({tool})", schema, warn)
     if locust.recognises(first):
         return _history(file, schema, warn)
-    table = Table(file, schema)
+    table = Table(file, schema, warn)
     return items_of_records(table.records(), file.name, schema, table.locale(), warn)
 
 

@@ -1,6 +1,6 @@
 """The lines of a file, and the answers to what it can leave ambiguous."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from pathlib import Path
@@ -9,6 +9,8 @@ from queuesight.common.errors import InputError
 from queuesight.common.text import open_text
 
 MAX_LINE = 1_000_000  # characters
+
+Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True)

@@ -5,24 +5,28 @@ import marshal
 import math
 import shutil
 import sqlite3
+import statistics
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 from pathlib import Path
 
 from queuesight.common.errors import InputError
 from queuesight.common.events import moment
 from queuesight.common.settings import format_duration
 from queuesight.common.window import Request, Window
-from queuesight.sources.cells import Locale
+from queuesight.sources.cells import Locale, from_day_number
 from queuesight.sources.files.cpu import joined
 from queuesight.sources.files.formats import Item, items_of_file, items_of_records
-from queuesight.sources.files.lines import FileOptions, TextFile
-from queuesight.sources.files.logs.hits import Warn
+from queuesight.sources.files.lines import FileOptions, TextFile, Warn
+from queuesight.sources.files.pipe import NAME
 from queuesight.sources.folding import Folder
 from queuesight.sources.records import Schema
+
+DAY_NUMBERS = 25_569, 100_000  # from 1970 on
 
 
 @dataclass(frozen=True)
@@ -78,11 +82,11 @@ class Recording:
 
 @contextmanager
 def open_recording(
-    path: Path, schema: Schema, options: FileOptions, warn: Warn, cpu: Path | None = None
+    path: Path, schema: Schema, options: FileOptions, warn: Warn, cpu: Path | None = None, name: str | None = None
 ) -> Iterator[Recording]:
     """`-` is standard input. Every mistake in the file is raised here, before any window is given out."""
     with ExitStack() as stack:
-        recording = _read(stack, path, schema, options, warn)
+        recording = _read(stack, path, schema, options, warn, name)
         _check_spacing(recording, warn)
         beside = path.with_name(f"{path.name.partition('.')[0]}.cpu.csv") if path.name else path
         if cpu is None and beside != path and beside.is_file():
@@ -95,18 +99,23 @@ def recording_of(records: Iterable[object], name: str, schema: Schema, warn: War
     """Of mappings that are like the rows of a file."""
     with ExitStack() as stack:
         items = items_of_records(enumerate(records, 1), name, schema, Locale(), warn)
-        _check_spacing(recording := _store(stack, name, schema, items), warn)
+        _convert_day_numbers(recording := _store(stack, name, schema, items), UTC, warn)
+        _check_spacing(recording, warn)
         yield recording
 
 
-def _read(stack: ExitStack, path: Path, schema: Schema, options: FileOptions, warn: Warn) -> Recording:
-    name = "standard input" if str(path) == "-" else str(path)
+def _read(
+    stack: ExitStack, path: Path, schema: Schema, options: FileOptions, warn: Warn, name: str | None = None
+) -> Recording:
+    name = name or (NAME if str(path) == "-" else str(path))
     if str(path) == "-" or path.is_fifo():  # read more than once
         copy = stack.enter_context(tempfile.NamedTemporaryFile())  # noqa: SIM115
         shutil.copyfileobj(sys.stdin.buffer if str(path) == "-" else stack.enter_context(path.open("rb")), copy.file)
         copy.flush()
         path = Path(copy.name)
-    return _store(stack, name, schema, items_of_file(TextFile(path, name, options), schema, warn))
+    recording = _store(stack, name, schema, items_of_file(TextFile(path, name, options), schema, warn))
+    _convert_day_numbers(recording, options.zone, warn)
+    return recording
 
 
 def _store(stack: ExitStack, name: str, schema: Schema, items: Iterable[Item]) -> Recording:
@@ -139,6 +148,20 @@ def _with_cpu(recording: Recording, cpu: Recording) -> Recording:
     return replace(recording, cpu=cpu)
 
 
+def _convert_day_numbers(recording: Recording, zone: tzinfo, warn: Warn) -> None:
+    """Taken for seconds, they would put a thousand windows into one."""
+    (first, last), rows = recording.span, recording.rows
+    if not DAY_NUMBERS[0] < first < last < DAY_NUMBERS[1]:
+        return
+    times = [time for (time,) in rows.execute("SELECT DISTINCT time FROM rows ORDER BY time LIMIT 1000")]
+    usual = statistics.median(after - before for before, after in itertools.pairwise(times))
+    if recording.of_requests or usual >= recording.schema.window / 1000:
+        return
+    warn(f"{recording.name}: column 'time' is read as a spreadsheet's day numbers, in {zone}")
+    dated = [(from_day_number(days, zone), row) for row, days in rows.execute("SELECT rowid, time FROM rows")]
+    rows.executemany("UPDATE rows SET time = ? WHERE rowid = ?", dated)
+
+
 def _check_spacing(recording: Recording, warn: Warn) -> None:
     if recording.of_requests:
         return
@@ -149,7 +172,5 @@ def _check_spacing(recording: Recording, warn: Warn) -> None:
             pass
     window = recording.schema.window
     usual = gaps[len(gaps) // 2] if gaps else window
-    if usual < window / 1000 and recording.span[1] < 100_000:
-        raise InputError(f"{recording.name}: column 'time' holds a spreadsheet's day numbers; format them as dates")
     if not 0.8 < usual / window < 1.25:
         warn(f"{recording.name}: rows are {format_duration(usual)} apart, but `window` is {format_duration(window)}")

@@ -39,9 +39,10 @@ class _Client(aiomqtt.Client):
 
 class Connection:
     def __init__(
-        self, source: str, settings: MqttSettings, client_id: str, sink: Sink, receive: Callable[[Message], None]
+        self, source: str, settings: MqttSettings, suffix: str, sink: Sink, receive: Callable[[Message], None]
     ) -> None:
-        self.source, self.settings, self.client_id, self.sink = source, settings, client_id, sink
+        self.source, self.settings, self.sink, self._suffix = source, settings, sink, suffix
+        self.client_id = settings.client_id and settings.client_id + suffix
         self.up_since: float | None = None
         self._receive = receive
         self._strays: asyncio.Queue[str] = asyncio.Queue(100)
@@ -49,7 +50,7 @@ class Connection:
         self._port = settings.parts.port or (8883 if self._secure else 1883)
 
     async def run(self) -> None:
-        failures = brief = 0
+        self.client_id, failures, brief = self.client_id or await self._own_id(), 0, 0
         while True:
             try:
                 async with self._client() as client:
@@ -80,6 +81,13 @@ class Connection:
         client.receive = self._sort
         return client
 
+    async def _own_id(self) -> str:
+        """It is kept with the state, since a container that is made anew has another host name."""
+        key = f"the client of {self.source}{self._suffix}"
+        if (known := await self.sink.recall(key)) is None:
+            await self.sink.remember(key, known := f"queuesight-{self.source}-{socket.gethostname()}{self._suffix}")
+        return known
+
     def _sort(self, message: Message) -> None:
         if aiomqtt.Topic(message.topic).matches(self.settings.topic):
             self._receive(message)
@@ -95,10 +103,10 @@ class Connection:
             problem = "the broker grants only QoS 0, so whatever is published while the daemon is away is lost"
             self.sink.health.source_error(self.source, "qos", problem, down=False)
         # The session would keep an earlier topic for ever, and its messages would crowd ours out of the queue.
-        if (earlier := await self.sink.subscription(session)) != topic:
+        if (earlier := await self.sink.recall(session)) != topic:
+            await self.sink.remember(session, topic)
             if earlier:
                 await client.unsubscribe(earlier)
-            await self.sink.note_subscription(session, topic)
 
     async def _listen(self, client: _Client) -> None:
         """Raises when the connection ends."""

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import socket
 import time
 from collections.abc import Callable, Mapping
 
@@ -36,8 +35,7 @@ class Subscriber:
     ) -> None:
         """`schemas` gives the services that use this source now. `suffix` tells shards' sessions apart."""
         self.name, self.settings, self.schemas, self.sink = name, settings, schemas, sink
-        client_id = (settings.client_id or f"queuesight-{name}-{socket.gethostname()}") + suffix
-        self._connection = Connection(name, settings, client_id, sink, self._queue)
+        self._connection = Connection(name, settings, suffix, sink, self._queue)
         self._folders: dict[Key, tuple[Folder, float]] = {}  # with the time of the last request
         self._mergers: dict[Key, Merger] = {}
         self._deliveries = Deliveries()

@@ -7,7 +7,8 @@ import math
 import re
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlencode
@@ -22,12 +23,18 @@ from queuesight.sources.sink import backoff
 
 MAX_REPLY = 64 << 20  # bytes
 MAX_URL = 4_000  # characters; a longer query is posted, since proxies refuse long URLs
-CONNECTIONS = 8
+CONNECTIONS, SHARE = 16, 4  # queries at a time: in all, and of one service among several, whose queries may hang
 REFUSALS = 8  # in a row for being too busy, before a query fails
 MAX_PAUSE = 600.0  # seconds
 
 T = TypeVar("T")
 Remark = Callable[[str, str], object]  # is told the cause and message of trouble that spoils no answer
+_share = ContextVar[asyncio.Semaphore | None]("share", default=None)
+
+
+def take_a_share() -> None:
+    """The tasks that are started from here on have only a few queries under way, all together."""
+    _share.set(asyncio.Semaphore(SHARE))
 
 
 class Client:
@@ -35,6 +42,7 @@ class Client:
         self.settings, self._session, self._remark = settings, session, remark
         self._turns = asyncio.Semaphore(CONNECTIONS)  # so that waiting for a connection is no part of the timeout
         self._parsing = asyncio.Lock()  # several threads would finish no sooner, and keep the GIL from the event loop
+        self.answered: dict[str, float] = {}  # by service whose last queries worked: when
         self._paused_until = 0.0
         self._refusals = 0
         self._is_victoria = False
@@ -91,7 +99,7 @@ class Client:
     async def _when_admitted(self, route: str, parameters: dict[str, str]) -> Reply:
         """A server that says it is too busy gets no query at all, for as long as it asks."""
         while True:
-            async with self._turns:
+            async with _share.get() or nullcontext(), self._turns:
                 while (pause := self._paused_until - time.monotonic()) > 0:  # noqa: ASYNC110 (others may prolong it)
                     await asyncio.sleep(pause)
                 reply, asked = await self._send(route, parameters)

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from dataclasses import replace
 from functools import partial
 
 from queuesight.common.logs import log
@@ -34,6 +35,7 @@ class Follower:
         self._failing: dict[str, float] = {}  # by signal: since when its query alone has failed
         self._answered: set[str] = set()
         self._frontier = self._counted = 0.0  # the times of the newest window delivered, and counted as empty
+        self._out_since: float | None = None  # since when all of its queries have failed
         self._misses = 0  # rounds in a row that brought nothing
 
     async def run(self) -> None:
@@ -62,8 +64,7 @@ class Follower:
                     failures = 0
             except Outage as error:
                 failures, self._failing = failures + 1, {}
-                self.sink.health.source_error(self.source, error.cause, str(error), down=True)
-                self.sink.health.signal_faults(self.service, error.faults)
+                self._report_outage(error)
                 await asyncio.sleep(backoff(failures, min(max(2 * self.step, 0.5), 30.0)))
                 continue
             done = self.ledger.awaited(newest)
@@ -78,6 +79,7 @@ class Follower:
         sampled = await newest_samples(self.client, self.schema, self.ranges.first_part(wanted))
         span, fetched = await self.ranges.fetch_first_part(wanted, self._excused())
         self.sink.health.source_up(self.source)
+        self.client.answered[self.service], self._out_since = time.monotonic(), None
         if after_outage and self._frontier:
             self.ledger.refilling_until = time.time() + min(REFILL * self.step, MAX_LATENESS)
         if self._awaits_a_signal(fetched):
@@ -96,6 +98,17 @@ class Follower:
         if done < span.last and time.time() < self.ledger.refilling_until:
             await asyncio.sleep(self.step / 4)
         return done
+
+    def _report_outage(self, error: Outage) -> None:
+        """It is this service's own if the store has answered another since. Until another has asked, nobody knows."""
+        now, others = time.monotonic(), self.client.answered
+        others.pop(self.service, None)
+        since = self._out_since = self._out_since or now
+        own = max(others.values(), default=0.0) > since
+        down = not own and (not others or error.cause == "connection" or now - since > 2 * self.step + self.lateness)
+        self.sink.health.source_error(self.source, error.cause, str(error), down=down)
+        # A query that was refused as wrong may be at fault, whatever the state of the store.
+        self.sink.health.signal_faults(self.service, {a: f for a, f in error.faults.items() if own or f[0] == "query"})
 
     def _excused(self) -> set[str]:
         """The signals that windows go on without, as their queries have always failed, or for too long."""
@@ -153,7 +166,7 @@ class Follower:
                 for at, members in fetched.windows:
                     for labels, window in members.items():
                         if labels in living and at > (self.sink.last_time(self.service, labels) or 0):
-                            await self.sink.deliver(self.service, labels, window, at)
+                            await self.sink.deliver(self.service, labels, replace(window, sampled=True), at)
         except Outage as error:
             await self.ranges.fetch_first_part(present)  # raises unless the trouble is with the past alone
             log.warning("backfill_cut_short", service=self.service, error=str(error))

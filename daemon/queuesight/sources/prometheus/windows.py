@@ -112,8 +112,7 @@ def _check_for_outage(answers: Answers, errors: Mapping[str, Unavailable]) -> No
     telling = [answer for query, answer in answers.items() if reads_series(query)]
     answered = [answer for answer in telling if isinstance(answer, list)]
     if passing and not any(answered) and 2 * len(answered) < len(telling):
-        # These may be the queries' own fault after all.
-        raise Outage(passing[0], {address: (e.cause, str(e)) for address, e in errors.items() if e.cause == "query"})
+        raise Outage(passing[0], {address: (e.cause, str(e)) for address, e in errors.items()})
 
 
 def _assemble(

@@ -12,8 +12,8 @@ from datetime import datetime
 from functools import lru_cache
 
 from queuesight.common.errors import InputError, quoted
-from queuesight.sources.files.lines import TextFile
-from queuesight.sources.files.logs.hits import Hit, Warn, number_of, read_each, stamp_of, text_rows
+from queuesight.sources.files.lines import TextFile, Warn
+from queuesight.sources.files.logs.hits import Hit, number_of, read_each, stamp_of, text_rows
 from queuesight.sources.records import parse_json
 
 FAILED = {429, *range(499, 1000)}  # shed load, nginx's status for a client that gave up, and the server's errors

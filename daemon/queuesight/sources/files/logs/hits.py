@@ -8,10 +8,9 @@ from typing import NamedTuple, TypeVar
 
 from queuesight.common.errors import InputError, quoted
 from queuesight.sources.cells import Locale, parse_time
-from queuesight.sources.files.lines import TextFile
+from queuesight.sources.files.lines import TextFile, Warn
 from queuesight.sources.files.tables import DELIMITERS, has_content
 
-Warn = Callable[[str], None]
 Row = dict[str, str]  # by lower-case heading
 _Raw = TypeVar("_Raw")
 _Read = TypeVar("_Read")

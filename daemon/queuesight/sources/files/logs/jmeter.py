@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterator
 
-from queuesight.sources.files.lines import TextFile
-from queuesight.sources.files.logs.hits import Hit, Row, Warn, csv_rows, header_of, number_of, read_each, stamp_of
+from queuesight.sources.files.lines import TextFile, Warn
+from queuesight.sources.files.logs.hits import Hit, Row, csv_rows, header_of, number_of, read_each, stamp_of
 
 # With `print_field_names` off, as before JMeter 3.0.
 _USUAL = ("timestamp", "elapsed", "label", "responsecode", "responsemessage", "threadname", "datatype", "success")

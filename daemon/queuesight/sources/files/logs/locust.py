@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from queuesight.common.errors import InputError
 from queuesight.common.window import Window
-from queuesight.sources.files.lines import TextFile
-from queuesight.sources.files.logs.hits import Row, Warn, csv_rows, header_of, number_of, read_each
+from queuesight.sources.files.lines import TextFile, Warn
+from queuesight.sources.files.logs.hits import Row, csv_rows, header_of, number_of, read_each
 from queuesight.sources.files.logs.tally import Tally
 from queuesight.sources.folding import WHOLE, end_of_window, traffic_signals
 from queuesight.sources.records import Schema

@@ -68,7 +68,7 @@ def test_the_parts_of_a_latency_add_up():
 
 def test_replicas_needed_waits_for_warm_up_holds_under_noise_and_follows_a_real_change():
     model, rng = tier({"api": {"rate": 160, "demand": 0.01}}, replicas=6), np.random.default_rng(1)
-    rates = [rate * (1 + 0.03 * rng.normal()) for rate in [160] * 150 + [380] * 10 + [50] * 25]  # 160 needs just 2
+    rates = [rate * (1 + 0.03 * rng.normal()) for rate in [160] * 150 + [380] * 10 + [25] * 25]  # 160 needs just 2
     reports = track(model, noisy_windows(model, [{"api.rate": rate} for rate in rates]), track=["api.demand"])
     needed = [(report.horizons["0s"].replicas or {}).get("cpu") for report in reports]
     assert set(needed[:19]) == {None}

@@ -19,7 +19,7 @@ def test_headroom_points_to_a_load_never_seen_by_night_and_by_day(habit):
     last, limit = sorted(reports[-DAY:], key=load_of), sum(BEYOND.values())
     for part in (last[: DAY // 4], last[-DAY // 4 :]):
         assert np.median([load_of(r) * (r.headroom or 0) for r in part]) == approx(limit, rel=0.1)
-    assert np.mean([r.headroom_low <= limit / load_of(r) <= r.headroom_high for r in last]) > 0.85
+    assert np.mean([(r.headroom_low or 0) <= limit / load_of(r) <= (r.headroom_high or 0) for r in last]) > 0.85
     assert last[0].highest_load * load_of(last[0]) == approx(load_of(last[-1]), rel=0.15)
     assert all(report.trusted and not report.drift for report in reports)
     _, answer = monitor.what_if([f"{address}={rate}" for address, rate in BEYOND.items()], 1)

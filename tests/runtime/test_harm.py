@@ -33,7 +33,7 @@ def patched(folder, code):
 def start(tmp_path, broker, running):
     def started(services, code=""):
         config = {"version": 1, "sources": {"bus": {"type": "mqtt", "url": broker.url}}, "services": services}
-        daemon = running(Daemon(tmp_path, config, executable=patched(tmp_path, code)))
+        daemon = running(Daemon(tmp_path, config, **{"executable": patched(tmp_path, code)} if code else {}))
         daemon.wait_for("source_up", 1)
         return daemon
 

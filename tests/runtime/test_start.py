@@ -87,7 +87,7 @@ def test_a_sighup_during_the_start_is_neither_fatal_nor_lost(tmp_path, broker):
 
     services = {"shop": {"model": ONE_QUEUE}}
     config = {"version": 1, "sources": {"bus": {"type": "mqtt", "url": broker.url}}, "services": services}
-    daemon = Daemon(tmp_path, config).start(wait=False)
+    daemon = Daemon(tmp_path, config, cwd=tmp_path).start(wait=False)
     try:
         until(blocks_sighup)
         daemon.send(signal.SIGHUP)

@@ -9,27 +9,18 @@ import json
 import logging
 import os
 import random
+import re
 import resource
 import signal
-import sys
 import threading
 import time
 from collections import Counter
 
-from tests.support.forked import FORKS
+from tests.support.forked import FORKS, Fork
 from tests.support.models import ONE_QUEUE, START
 from tests.support.servers import Daemon, Mosquitto, until
 
 SERVICES, WINDOW, FAULTS = ("a", "b"), 30, 6
-
-
-def _serve(arguments, log, offset):
-    from queuesight.cli import main
-
-    os.dup2(log.fileno(), sys.stderr.fileno())
-    real, sys.argv = time.time, arguments
-    time.time = lambda: real() + offset.value
-    main()
 
 
 class Forked(Daemon):
@@ -40,30 +31,28 @@ class Forked(Daemon):
         self.offset, self.lines, self.reader = FORKS.RawValue("d", START - time.time()), [], None
 
     def start(self, wait=True):
-        ours, theirs = FORKS.Pipe(duplex=False)
-        self.process = FORKS.Process(target=_serve, args=(self.command, theirs, self.offset), daemon=True)
-        self.process.start()
-        theirs.close()
+        ours, theirs = os.pipe()
+        with os.fdopen(theirs, "w") as log:
+            self.process = Fork(self.command, log, log, offset=self.offset)
         self.reader = threading.Thread(target=self._read, args=(ours,), daemon=True)
         self.reader.start()
-        until(lambda: not self.process.is_alive() or self.is_up())
-        assert self.process.is_alive(), self.log
+        until(lambda: self.process.poll() is not None or self.is_up())
+        assert self.process.poll() is None, self.log
         return self
 
     def _read(self, pipe):
-        with pipe, os.fdopen(pipe.fileno(), closefd=False) as lines:
+        with os.fdopen(pipe) as lines:
             self.lines.extend(lines)
 
-    def send(self, number):
-        os.kill(self.process.pid, number)
+    def gauge(self, name, service=None):
+        """Parsing all of them at each look would cost more than the daemon does."""
+        labels = f'{{service="{service}"}}' if service else r"\S*"
+        found = re.search(rf"(?m)^queuesight_{name}{labels} (\S+)", self.metrics())
+        return found and float(found[1])
 
     def stop(self, number=signal.SIGTERM):
-        assert self.process.is_alive(), self.log
-        self.send(number)
-        self.process.join(10)
-        self.process.kill()
+        assert super().stop(number) == (0 if number == signal.SIGTERM else -number), self.log
         self.reader.join()
-        assert self.process.exitcode == (0 if number == signal.SIGTERM else -number), self.log
 
     @property
     def log(self):
@@ -111,7 +100,9 @@ class Sequence:
         meanwhile()
         self.is_full = False
         self.daemon.start().wait_for("source_up", 1)
-        self.damage += [(len(self.times), event) for event in self.daemon.events("state_damaged")[before:]]
+        found = self.daemon.events("state_damaged")[before:]
+        assert not found or self.faults["flip_a_bit"], found
+        self.damage += [(len(self.times), event) for event in found]
 
     def kill(self):
         time.sleep(self.rng.uniform(0, 0.05))
@@ -164,7 +155,7 @@ class Sequence:
             self.daemon.wait_for("source_up", 1)
             self.catch_up()
             for fault in self.rng.choices([*kinds, self.cut_off_the_source], [2, 1, 2, 3, 2, 1, 1], k=FAULTS):
-                self.publish(self.rng.randint(1, 12))
+                self.publish(self.rng.randint(1, 8))
                 if self.rng.random() < 0.6:
                     self.catch_up()
                 self.faults[fault.__name__] += 1
@@ -206,7 +197,7 @@ class Sequence:
     def damaged(self, number, tables):
         """Was damage to one of these logged after that window had been made?"""
         later = (event.get("lost", {"members": 1}) for made, event in self.damage if made > number)
-        return "damage" if any(lost.keys() & {"file", *tables} for lost in later) else None
+        return "damage" if any(lost.keys() & {"file", "log", *tables} for lost in later) else None
 
 
 def play(folder, seed):

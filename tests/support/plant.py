@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuesight.common.window import Window
+from queuesight.monitor.state import STATE
 from tests.support.models import START, monitor_of, tier
 
 MODEL = tier({"api": {"rate": 10, "demand": 0.01, "delay": 0.01}})
@@ -52,6 +53,7 @@ class Loop:
             self.time += self.seconds
             reports.append(self.monitor.step(Window(self.time, self.plant.measure(rate, min(self.asked)))))
             self.asked.append(needed(reports[-1]) or self.asked[-1])
+        self.monitor.resume(STATE.validate_json(STATE.dump_json(self.monitor.state)))  # as a restart would
         return reports
 
 

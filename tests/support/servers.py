@@ -21,7 +21,7 @@ import paho.mqtt.publish
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
-from tests.support.forked import run_forked
+from tests.support.forked import Fork, run_forked
 
 ROOT = Path(__file__).parents[2]
 QUEUESIGHT = str(Path(sys.executable).with_name("queuesight"))
@@ -83,6 +83,8 @@ def cli(*arguments, **options):
 
 
 class Process:
+    launch = subprocess.Popen
+
     def __init__(self, folder, name, command, **options):
         self.command, self.options, self.log_file = list(map(str, command)), options, Path(folder) / f"{name}.log"
         self.process = None
@@ -92,7 +94,7 @@ class Process:
 
     def start(self, wait=True):
         with self.log_file.open("ab") as log:
-            self.process = subprocess.Popen(self.command, stdout=log, stderr=log, **self.options)
+            self.process = self.launch(self.command, stdout=log, stderr=log, **self.options)
         if wait:
             until(lambda: self.process.poll() is not None or self.is_up(), 180, f"{self.command[0]} to start")
             assert self.process.poll() is None, self.log
@@ -278,6 +280,8 @@ class Daemon(Process):
         self.url = f"http://127.0.0.1:{self.port}"
         if config is not None:
             self.write(config)
+        if "PYTEST_CURRENT_TEST" in os.environ and executable == QUEUESIGHT and not options:
+            self.launch = Fork
         command = ["demo"] if config is None else ["run", self.config_file]
         super().__init__(
             folder,

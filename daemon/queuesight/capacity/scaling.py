@@ -67,7 +67,7 @@ def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, 
     ventured = np.ceil(STEP * now.utilization * now.replicas * growth / np.maximum(targets.recent, 1e-9))
     by_cpu, by_model = (RUSH, RUSH) if rush else (CPU, MODEL)
     if earlier is None:
-        earlier = Plan(now.replicas.astype(np.int64), np.full(len(need), CPU), -np.inf, need)
+        earlier = Plan(now.replicas.astype(np.int64), np.full(len(need), CPU), now.time - REVIEW, need)
     replicas, reasons = earlier.replicas.astype(float), earlier.reasons.copy()
     reviewed, highest = earlier.reviewed, np.maximum(earlier.highest, need)
 
@@ -79,7 +79,7 @@ def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, 
         reasons[counts < replicas] = reason
         np.minimum(replicas, counts, out=replicas)
 
-    if now.time - reviewed >= REVIEW and now.strain < EASY and situation.sees_all:
+    if abs(now.time - reviewed) >= REVIEW and now.strain < EASY and situation.sees_all:
         replicas[:], reasons[:] = np.maximum(np.ceil(SPARE * highest), 1), by_cpu
         at_least(_cautious(now, targets), UNPROVEN)
         if (replicas < earlier.replicas).any():

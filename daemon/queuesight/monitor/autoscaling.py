@@ -39,7 +39,8 @@ def scale(
     if scaling.processors != network.processors:
         scaling = Scaling(network.processors, rushes=scaling.rushes)
     strains = (*scaling.strains, strain_of(observation.condition))[-max(round(60 / seconds), 1) :]
-    now, load = vitals_of(observation, estimate, solution, fmean(strains)), float(network.total_load(estimate.values))
+    now = vitals_of(observation, estimate, solution, fmean(strains), trusted=limits is not None)
+    load = float(network.total_load(estimate.values))
     learned, tried, daily = scaling.targets or targets.start(now, settings), scaling.trial, scaling.rushes
     if observation.screened.signals:
         learned, tried = targets.learn(learned, now, tried, settings, seconds), trial.follow(tried, now, seconds)

@@ -85,9 +85,9 @@ class Monitor:
     def rewind(self) -> None:
         """The clock has stepped back: take the next window whatever its time."""
         observed, model = replace(self.state.observed, time=NEVER, requests=()), self.state.model
-        self.state = replace(
-            self.state, observed=observed, model=model and replace(model, schedule=Schedule(), waiting=Table())
-        )
+        model, planning = model and replace(model, schedule=Schedule(), waiting=Table()), self.state.planning
+        planning = replace(planning, scaling=replace(planning.scaling, trial=None))
+        self.state = replace(self.state, observed=observed, model=model, planning=planning)
 
     def accept(self, subjects: Collection[str] = ()) -> list[Event]:
         """Make the present level of these subjects, or of all that are drifting, their baseline."""

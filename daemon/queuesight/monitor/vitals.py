@@ -24,13 +24,16 @@ def strain_of(condition: Condition) -> float:
     return min(condition.strain, WORST)
 
 
-def vitals_of(observation: Observation, estimate: Estimate, solution: Solution, strain: float) -> Vitals:
+def vitals_of(
+    observation: Observation, estimate: Estimate, solution: Solution, strain: float, *, trusted: bool
+) -> Vitals:
     """A CPU that isn't measured is as busy as the model says."""
     network, values, count = estimate.network, estimate.values, len(estimate.network.processors)
     signals = observation.screened.signals | observation.screened.last.unconfirmed
     measured = utilization_of(network, values, read(network, signals, values).measured)[:count]
     utilization = np.where(measured > 0, measured, np.minimum(solution.utilization[:count], 1.0))
-    background = np.minimum(values[network.spans["background"]] / network.usable_cores(values), utilization)
+    idle = (values if trusted else network.values)[network.spans["background"]]
+    background = np.minimum(idle / network.usable_cores(values), utilization)
     now = Vitals(observation.time, values[network.spans["replicas"]], utilization, background, strain, 0.0, 0.0, 0)
     if strain < EASY:
         return now

@@ -158,7 +158,7 @@ class Member:
             if (report := self._step(self._known_part(arrival.window), stopping)) is None:
                 return None
             self._record(arrival, report)
-            has_lost = self._count_gap(arrival, last)
+            has_lost = self._count_gap(arrival, last if earlier or last != NEVER else _end_of(store.history(self.name)))
             _log_news(report, earlier)
             self._backlog.settle(history)
             # By name, so that the members of a fleet take turns.
@@ -286,11 +286,10 @@ class Member:
     def _count_gap(self, arrival: Arrival, last: float) -> bool:
         """Count the windows that never came. If the clock has also stepped back, they are at least one."""
         window, cause = arrival.window, self._gap_cause
-        missing = int(arrival.rewind and cause == "restart")
-        if last != NEVER and not window.sampled:
-            missing = round((window.time - last) / self.monitor.window) - 1
+        passed = 1 if last == NEVER else round((window.time - last) / self.monitor.window)
+        missing = int(cause == "restart") if arrival.rewind or passed < 0 else passed - 1
         self._gap_cause = None if window.sampled else "source"
-        if cause is None or missing <= 0:
+        if cause is None or window.sampled or missing <= 0:
             return False
         self.counts["lost_windows"][cause] += missing
         log.info("windows_lost", service=self.name, count=missing, before=window.time, cause=cause)
@@ -320,6 +319,11 @@ class Member:
 def _restated(monitor: Monitor, report: Report | None) -> Report | None:
     """Estimates outlast a change of model; predictions don't."""
     return report and monitor.restate(with_outlook(replace(report, predicted={}, measured={}, mpard=None), Outlook()))
+
+
+def _end_of(history: list[bytes]) -> float:
+    """It outlasts a state that was damaged."""
+    return float(next((point["time"] for point in reversed(list(unpack(history[-1:], ())))), NEVER))
 
 
 def _in_words(error: Exception) -> str:

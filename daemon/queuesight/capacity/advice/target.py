@@ -20,6 +20,7 @@ from queuesight.solver.solution import effort_of, solve
 LEVELS = np.geomspace(0.9, 0.09, 46)  # utilisations of a single server, in steps of 5%
 STUBBORN = 4  # times the allowed share of bad minutes may remain, if the next level would save less than that share
 LEAST_NOISE, UNMEASURED_NOISE = 0.05, 0.15  # of the logarithm of what an objective bounds
+BUSIER = 1.5  # times the scatter so far, since that grows with load, and since new replicas run cold
 FEWEST_ROWS, MOST_ROWS = 50, 3_000  # that are solved for each level
 
 
@@ -91,7 +92,8 @@ def _noise(past: Past, sample: Ints) -> Floats:
     expected = bounded(network, solve(network, table.conditions(network, past.values)), past.limits)
     gaps = table.logs(past.limits.addresses(network)) - np.log(expected + 1e-12)
     measured = np.isfinite(gaps).any(axis=0)
-    return np.where(measured, np.fmax(robust.deviation(gaps - robust.median(gaps)), LEAST_NOISE), UNMEASURED_NOISE)
+    scatter = BUSIER * robust.deviation(gaps - robust.median(gaps))
+    return np.where(measured, np.fmax(scatter, LEAST_NOISE), UNMEASURED_NOISE)
 
 
 def _bad_share(past: Past, rows: Floats, noise: Floats) -> float:

@@ -4,7 +4,7 @@ import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from queuesight.runtime.storage.tables import FILE, SEALED, UPGRADES, VERSION, D
 
 # Any other error says that the file is at fault, and not the disk.
 _OF_THE_DISK = ("SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_FULL", "SQLITE_PERM", "SQLITE_BUSY", "SQLITE_READONLY")
+_LOG_HEADER, _FRAME_HEADER = 32, 24  # bytes
 
 
 def connect(name: str, *, uri: bool = False) -> sqlite3.Connection:
@@ -49,6 +50,20 @@ def prepare(db: sqlite3.Connection, path: Path | None = None) -> sqlite3.Connect
             raise Damaged(str(error)) from None
         raise
     return db
+
+
+def has_a_spoiled_log(path: Path) -> bool:
+    """SQLite takes its log as far as the checksums hold, and silently drops whatever was committed after that."""
+    if not (wal := Path(f"{path}-wal")).exists():
+        return False
+    with path.open("rb") as file:
+        frame, frames = _FRAME_HEADER + int.from_bytes(file.read(18)[16:]), wal.read_bytes()
+    headers = [frames[at : at + _FRAME_HEADER] for at in range(_LOG_HEADER, len(frames) - frame + 1, frame)]
+    salts = frames[16:24], frames[_LOG_HEADER + 8 : _LOG_HEADER + 16]  # frames with another are of an earlier round
+    commits = (number for number, header in enumerate(headers, 1) if any(header[4:8]) and header[8:16] in salts)
+    with suppress(sqlite3.Error, UnicodeError, MemoryError), closing(connect(str(path))) as db:
+        return bool(max(db.execute("PRAGMA wal_checkpoint").fetchone()[1], 0) < max(commits, default=0))
+    return False
 
 
 def read_row(folder: Path, name: str) -> Row | None:

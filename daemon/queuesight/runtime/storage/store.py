@@ -12,7 +12,7 @@ from pathlib import Path
 
 from queuesight.common.errors import RunError
 from queuesight.common.logs import log
-from queuesight.runtime.storage.opening import connect, in_memory, prepare, reason_of
+from queuesight.runtime.storage.opening import connect, has_a_spoiled_log, in_memory, prepare, reason_of
 from queuesight.runtime.storage.salvage import aside_of, replace_with, salvage
 from queuesight.runtime.storage.tables import FILE, VERSION, Damaged, Record, Row, records_of, row_of, sealed
 
@@ -146,9 +146,13 @@ class Store:
         try:
             if path.exists() and not path.stat().st_size:
                 raise Damaged("the file is empty")
+            if path.exists() and has_a_spoiled_log(path):
+                self.damaged["log"] += 1
+                raise Damaged("the end of its log is spoiled")
             return prepare(connect(str(path)), path)
         except Damaged as error:
-            whole, self.damaged = salvage(path)
+            whole, lost = salvage(path)
+            self.damaged += lost
             with closing(whole):
                 aside, kept = replace_with(path, whole), whole.execute("SELECT count(*) FROM members").fetchone()[0]
             action = f"going on with what is whole, which is the state of {kept} services"

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from queuesight.common.errors import InputError
-from queuesight.sources.files.lines import TextFile
+from queuesight.sources.files.lines import TextFile, Warn
 from queuesight.sources.files.logs.hits import (
     Hit,
     Row,
-    Warn,
     csv_rows,
     header_of,
     number_of,

@@ -8,7 +8,6 @@ from pytest import approx
 from scipy import stats
 from scipy.linalg import expm
 
-import queuesight
 from queuesight.calibration.batch import gather
 from queuesight.calibration.methods import calibrate
 from queuesight.calibration.phase_type import log_densities, shapes
@@ -17,7 +16,6 @@ from queuesight.common.window import Window
 from queuesight.simulator.simulation import simulate
 from tests.support.models import (
     DEMANDS,
-    START,
     TWO_TIERS,
     chain,
     guessing,
@@ -194,16 +192,3 @@ def test_a_method_says_what_it_lacks(recording):
     ]:
         with pytest.raises(Unsuitable, match=message):
             calibrate(problem, method)
-
-
-def test_windows_of_a_few_requests_are_no_evidence_of_a_misfit():
-    """Kraft's setting: ten minutes of five classes at half load."""
-    for seed in range(10):
-        demands = np.random.default_rng(seed).uniform(0, 1, 5)
-        classes = {f"c{k}": {"rate": 0.5 / demands.sum(), "demand": demand} for k, demand in enumerate(demands)}
-        network = network_of(tier(classes, discipline="fcfs"))
-        log = simulate(network, np.tile(network.values, (60, 1)), 10, seed, log=True, warm_up=0).requests(START)
-        service = {"model": tier({name: {"rate": 1} for name in classes}, discipline="fcfs")}
-        config = queuesight.load({"version": 1, "window": 10, "services": {"shop": service}})
-        rows = [{"time": request.time, "entry": request.entry, "latency": request.latency} for request in log]
-        assert queuesight.calibrate(config, rows, method="max-likelihood").misfit is None

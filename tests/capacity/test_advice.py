@@ -16,7 +16,7 @@ from queuesight.capacity.advice.sizes import cpu_limit, pool_size
 from queuesight.capacity.settings import CapacitySettings
 from queuesight.common.window import Window
 from queuesight.monitor.advising import past_of
-from tests.support.models import START, events, monitor_of, network_of, simulated, tier
+from tests.support.models import START, events, monitor_of, network_of, noisy_windows, simulated, tier, web_system
 from tests.support.plant import MODEL, OBJECTIVE, Loop, Plant
 from tests.support.servers import cli
 
@@ -49,6 +49,15 @@ def test_the_target_keeps_the_objective_and_a_fifth_more_would_not(past):
     assert web.monthly_saving > 50
     tripled = advise(past, CapacitySettings(), 3).processors["cpu"]
     assert (tripled.mean_replicas, tripled.monthly_saving) == (approx(3 * web.mean_replicas, rel=0.1), None)
+
+
+def test_a_replica_is_sized_for_the_past_peak_of_users_and_can_pass_its_target():
+    windows = noisy_windows(web_system(), [{"page.think": think} for think in [0.8] * 30 + [5] * 30])
+    web = advise(past_of(monitor_of(web_system(), track=["page.think"]), windows), CapacitySettings(), 1).processors[
+        "web"
+    ]
+    assert web.cpu_request * web.max_replicas >= max(window.values["web.busy"] for window in windows)
+    assert web.cpu_limit > web.target_cores
 
 
 def test_the_autoscaler_tolerates_waits_doubles_and_stabilizes():

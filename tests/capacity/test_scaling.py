@@ -37,7 +37,8 @@ def test_an_unknown_limit_is_met_once_and_gently_and_outlasts_a_reload():
     reports = loop.run([70] * 240, limit=0.4)
     assert 0 < sum(map(is_bad, reports)) <= 6
     assert min(sizes(reports)) >= 3
-    state, loop.monitor = STATE.dump_json(loop.monitor.state), monitor_of(tier({"api": {"rate": 1}}), 60)
+    wider = chain(("db", {}, None, {"query": {}}), ("cpu", {}, None, {"api": {"rate": 1}}))
+    state, loop.monitor = STATE.dump_json(loop.monitor.state), monitor_of(wider, 60)
     loop.monitor.adopt(STATE.validate_json(state))
     assert not any(map(is_bad, loop.run(np.linspace(70, 200, 150))))
 
@@ -63,6 +64,26 @@ def test_what_replicas_cant_mend_is_not_chased(fault):
     assert needed(during[-1]) <= 14
     assert "didn't help" in said(during[-1])
     assert needed(loop.run([200] * 60, delay=0.02, spinning=False)[-1]) <= 8
+
+
+def test_a_verdict_that_replicas_dont_help_doesnt_outlast_a_surge():
+    loop = Loop(4)
+    loop.run([100] * 40)
+    assert "didn't help" in said(loop.run([100] * 15, spinning=True)[-1])
+    assert not is_bad(loop.run([500] * 25, spinning=False)[-1])
+
+
+def test_a_limit_that_comes_later_is_met_once_too():
+    loop = Loop(4)
+    loop.run([100] * 60)
+    bad = [is_bad(report) for report in loop.run([100] * 60, limit=0.5)]
+    assert (bad[0], any(bad[15:])) == (True, False)
+
+
+def test_idle_cpu_is_not_taken_for_work_when_traffic_stops():
+    monitor = monitor_of(tier({"api": {"rate": 100, "demand": 0.02}}, replicas=4), 60)
+    loads = [{"api.rate": rate, "cpu.busy": 0.02 * rate + 0.12} for rate in [100] * 40 + [0.05] * 8]
+    assert max(sizes([monitor.step(Window(START + 60 * i, values)) for i, values in enumerate(loads)])) <= 4
 
 
 def test_a_full_database_asks_for_no_more_web_replicas():
@@ -101,7 +122,7 @@ def test_an_unreliable_model_leaves_it_to_cpu():
 def settled(share, strain_at, minutes=12_000):
     """The target, and the share of bad minutes, of a tier that runs at its target give or take 8%."""
     rng, settings, one = np.random.default_rng(1), CapacitySettings(bad_minutes=share, utilization=0.55), np.ones(1)
-    now = trial.Vitals(0, one, 0.5 * one, 0 * one, 0, 0, 0, 0)
+    now = trial.Vitals(0, one, 0.5 * one, 0 * one, 0 * one, 0, 0, 0, 0)
     learned, tried, bad = targets.start(now, settings), None, []
     for i in range(minutes):
         utilization = learned.target * np.exp(rng.normal(0, 0.08))

@@ -10,6 +10,7 @@ ROWS = [[*queue_window(i).values()] for i in range(6)]
 HEADER = ["time", "api.rate", "api.latency", "cpu.busy"]
 TABLES = {
     "units": [HEADER, ["UTC", "1/s", "[ms]", "cores"], *([t, r, 1000 * latency, b] for t, r, latency, b in ROWS)],
+    "the units": [HEADER, ["", "-", "-", "-"], *ROWS],
     "totals": [HEADER, *ROWS, ["Total", 130, "", 1.3], ["Average:", 22]],
     "day numbers": [HEADER, *([f"{25_569 + time / 86_400:.7f}", *rest] for time, *rest in ROWS)],
 }

@@ -28,7 +28,7 @@ class Rushes:
 
 def follow(rushes: Rushes, load: float, time: float) -> Rushes:
     if (slot := int(time // SLOT)) != rushes.slot:
-        rushes = replace(_close(rushes) if rushes.load else rushes, slot=slot, load=0.0, windows=0)
+        rushes = replace(_close(rushes) if rushes.windows else rushes, slot=slot, load=0.0, windows=0)
     return replace(rushes, load=rushes.load + load, windows=rushes.windows + 1)
 
 
@@ -42,7 +42,10 @@ def expected(rushes: Rushes, time: float) -> float:
 def _close(rushes: Rushes) -> Rushes:
     mean, ratios, slots = rushes.load / rushes.windows, rushes.ratios.copy(), rushes.slots + 1
     level, today = rushes.level or mean, rushes.slot % SLOTS
-    ratios[today] = max(mean / level, ratios[today] + FADING * (mean / level - ratios[today]))
-    spread = rushes.spread + (abs(math.log(mean / level)) - rushes.spread) / min(slots, SLOTS)
+    ratio = mean / level if mean else 0.0
+    ratios[today] = max(ratio, ratios[today] + FADING * (ratio - ratios[today]))
+    if not mean:
+        return replace(rushes, ratios=ratios)
+    spread = rushes.spread + (abs(math.log(ratio)) - rushes.spread) / min(slots, SLOTS)
     level += LEVEL_SPEED * ((rushes.previous or mean) - level)
     return replace(rushes, slots=slots, previous=mean, level=level, spread=spread, ratios=ratios)

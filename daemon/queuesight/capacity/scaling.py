@@ -60,7 +60,7 @@ def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, 
     `growth` is that of the load by this horizon, and `rush` says that it comes of one.
     """
     now, targets, trial, *_ = situation
-    work = (now.utilization - now.background) * now.replicas * growth
+    work = (now.utilization - now.background + (growth - 1) * now.requests) * now.replicas
     need = work / np.maximum(targets.target - now.background, targets.target / 4)
     if trial and trial.pinned:
         need[trial.processor] = 0

@@ -1,7 +1,8 @@
 """How busy each tier's CPU may be, learned from the minutes in which users were hurt. It needs no model."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,12 +30,20 @@ class Targets:
     proven: Stored  # the most that has been seen to work
     peak: Stored
     recent_peak: Stored
+    ceiling: float  # the configured most
     clean: float = 0.0  # minutes since the last bad one
 
 
 def start(now: Vitals, settings: CapacitySettings) -> Targets:
     seen = now.utilization
-    return Targets(np.full(len(seen), settings.utilization), seen, seen, seen, seen)
+    return Targets(np.full(len(seen), settings.utilization), seen, seen, seen, seen, settings.utilization)
+
+
+def carried_over(old: Targets, names: Sequence[str], new: Targets, now_named: Sequence[str]) -> Targets:
+    """Into a model with other processors."""
+    rows = np.array([names.index(name) if name in names else -1 for name in now_named])
+    target, proven = np.where(rows >= 0, [old.target[rows], old.proven[rows]], [new.target, new.proven])
+    return replace(new, target=target, proven=proven, ceiling=old.ceiling)
 
 
 def learn(targets: Targets, now: Vitals, trial: Trial | None, settings: CapacitySettings, seconds: float) -> Targets:
@@ -45,6 +54,8 @@ def learn(targets: Targets, now: Vitals, trial: Trial | None, settings: Capacity
     minutes, hurt, recent, proven = seconds / 60, now.strain > 1, targets.recent, targets.proven
     rise = LESSON * settings.bad_minutes * (1 + min(targets.clean * settings.bad_minutes / OVERDUE, OVERDUE) ** 2)
     target = targets.target * np.exp(rise * minutes * (now.utilization > NEAR * targets.target))
+    if settings.utilization > targets.ceiling:  # what held these down was the setting, and no lesson
+        target[target > 0.95 * targets.ceiling] = settings.utilization
 
     peak = np.maximum(now.utilization, targets.peak * (1 - PEAK_FADING) ** minutes)
     if (trial is None or now.time - trial.since <= WAIT) and peak[p := now.culprit] > NEAR * target[p]:
@@ -64,7 +75,7 @@ def learn(targets: Targets, now: Vitals, trial: Trial | None, settings: Capacity
     speed = 0.0 if hurt else min(seconds / RECENT, 1.0)
     recent, recent_peak = _towards(recent, now.utilization, speed), _towards(targets.recent_peak, peak, speed)
     target, clean = np.minimum(target, settings.utilization), 0.0 if hurt else targets.clean + minutes
-    return Targets(target, recent, np.maximum(proven, recent), peak, recent_peak, clean)
+    return Targets(target, recent, np.maximum(proven, recent), peak, recent_peak, settings.utilization, clean)
 
 
 def _towards(level: Floats, reading: Floats, speed: float) -> Floats:

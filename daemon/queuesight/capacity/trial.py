@@ -21,7 +21,8 @@ class Vitals(NamedTuple):
     time: float
     replicas: Floats  # by processor: those that serve
     utilization: Floats  # by processor, of its CPU
-    background: Floats  # the part of that which more replicas wouldn't share
+    background: Floats  # the part of that which more replicas wouldn't share,
+    requests: Floats  # and the part that would grow with load
     strain: float  # over the last minute: users are hurt above 1
     served: float  # good requests a second
     latency: float
@@ -40,9 +41,10 @@ class Trial:
 
     processor: int
     since: float
-    utilization: float  # when the hurt began
+    replicas: float  # when the hurt began
+    utilization: float  # likewise
     worst: float  # strain
-    before: Sample  # the latest step
+    before: Sample  # the latest step, or the verdict that it was futile
     wanted: int = 0  # by that step, or 0 before the first
     serving_since: float | None = None
     futile: bool = False
@@ -52,13 +54,17 @@ class Trial:
 def follow(trial: Trial | None, now: Vitals, seconds: float) -> Trial | None:
     if now.strain <= 1:
         return None
+    if trial and trial.futile and now.served > STEP * trial.before.served and now.utilization[trial.processor] >= FULL:
+        trial = None  # that verdict was of another load
     if trial is None or (now.culprit != trial.processor and not trial.futile and trial.serving_since is None):
         p, since = now.culprit, trial.since if trial else now.time - seconds
-        trial = Trial(p, since, float(now.utilization[p]), now.strain, _sample(now, p))
+        trial = Trial(p, since, float(now.replicas[p]), float(now.utilization[p]), now.strain, _sample(now, p))
     if trial.futile:
         return trial
     sample = _sample(now, trial.processor)
-    before = sample._replace(replicas=trial.before.replicas) if not _has_grown(trial, now) else trial.before
+    before = (
+        sample._replace(replicas=trial.before.replicas) if sample.replicas <= trial.before.replicas else trial.before
+    )
     trial = replace(trial, worst=max(trial.worst, now.strain), before=before)
     if not trial.wanted and now.time - trial.since >= WAIT:
         trial = replace(trial, wanted=math.ceil(STEP * before.replicas))
@@ -71,16 +77,13 @@ def follow(trial: Trial | None, now: Vitals, seconds: float) -> Trial | None:
     pinned = bool(BETTER * now.utilization[trial.processor] > trial.utilization >= FULL)
     if sample.served > BETTER * before.served or (BETTER * sample.latency < before.latency and not pinned):
         return replace(trial, before=sample, wanted=math.ceil(STEP * sample.replicas), serving_since=None)
-    return replace(trial, futile=True, pinned=pinned)
+    return replace(trial, before=sample, futile=True, pinned=pinned)
 
 
 def has_mended(trial: Trial, now: Vitals) -> bool:
     """The hurt has ended, and new replicas came just before."""
-    return now.strain <= 1 and bool(trial.wanted) and not trial.futile and _has_grown(trial, now)
-
-
-def _has_grown(trial: Trial, now: Vitals) -> bool:
-    return bool(now.replicas[trial.processor] > trial.before.replicas)
+    has_grown = bool(now.replicas[trial.processor] > trial.replicas)
+    return now.strain <= 1 and bool(trial.wanted) and not trial.futile and has_grown
 
 
 def _sample(now: Vitals, p: int) -> Sample:

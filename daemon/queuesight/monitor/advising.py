@@ -17,7 +17,8 @@ def past_of(monitor: Monitor, windows: Iterable[Window]) -> Past:
     kept = deque[Window](maxlen=MAX_WINDOWS)
     for window in windows:
         if (report := monitor.step(window)) and report.outcome in ("tracked", "idle"):
-            kept.append(Window(window.time, report.measured))
+            thinks = {a: p.value for a, p in report.parameters.items() if a.endswith(".think")}  # they are traffic
+            kept.append(Window(window.time, report.measured | thinks))
     setup, state = monitor.setup, monitor.state
     if state.model is None or not setup.is_warm(state.model):
         raise InputError(

@@ -36,12 +36,15 @@ def scale(
 ) -> tuple[Scaling, Needed]:
     """With no `limits` the model isn't asked, and only a tier whose CPU is measured gets a number."""
     network, settings, seconds = estimate.network, setup.service.capacity, setup.seconds
-    if scaling.processors != network.processors:
-        scaling = Scaling(network.processors, rushes=scaling.rushes)
     strains = (*scaling.strains, strain_of(observation.condition))[-max(round(60 / seconds), 1) :]
     now = vitals_of(observation, estimate, solution, fmean(strains), trusted=limits is not None)
     load = float(network.total_load(estimate.values))
-    learned, tried, daily = scaling.targets or targets.start(now, settings), scaling.trial, scaling.rushes
+    learned = scaling.targets
+    if learned is None or scaling.processors != network.processors:
+        fresh = targets.start(now, settings)
+        learned = targets.carried_over(learned, scaling.processors, fresh, network.processors) if learned else fresh
+        scaling = Scaling(network.processors, rushes=scaling.rushes)
+    tried, daily = scaling.trial, scaling.rushes
     if observation.screened.signals:
         learned, tried = targets.learn(learned, now, tried, settings, seconds), trial.follow(tried, now, seconds)
     if observation.load_known:

@@ -15,6 +15,7 @@ from queuesight.solver.means import Solution
 from queuesight.solver.solution import full_resource, resources
 
 WORST = 3.0  # the strain of an outage
+UNMODELLED = 2.0  # times the CPU that the model gives requests
 
 
 def strain_of(condition: Condition) -> float:
@@ -31,10 +32,16 @@ def vitals_of(
     network, values, count = estimate.network, estimate.values, len(estimate.network.processors)
     signals = observation.screened.signals | observation.screened.last.unconfirmed
     measured = utilization_of(network, values, read(network, signals, values).measured)[:count]
-    utilization = np.where(measured > 0, measured, np.minimum(solution.utilization[:count], 1.0))
+    modelled = np.minimum(solution.utilization[:count], 1.0)
+    utilization = np.where(measured > 0, measured, modelled)
     idle = (values if trusted else network.values)[network.spans["background"]]
     background = np.minimum(idle / network.usable_cores(values), utilization)
-    now = Vitals(observation.time, values[network.spans["replicas"]], utilization, background, strain, 0.0, 0.0, 0)
+    # Where load has all but stopped, most of what is measured is idle CPU that the model may not know of.
+    requests = np.minimum(
+        utilization - background, UNMODELLED * np.maximum(modelled - background, 0) if trusted else np.inf
+    )
+    replicas = values[network.spans["replicas"]]
+    now = Vitals(observation.time, replicas, utilization, background, requests, strain, 0.0, 0.0, 0)
     if strain < EASY:
         return now
     served, latency = _as_users_see_it(network, signals)

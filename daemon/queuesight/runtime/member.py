@@ -150,6 +150,7 @@ class Member:
         with self._lock:
             if self.defect:
                 self.counts["windows"]["failed"] += 1
+                self.seen = arrival.seen  # or a fleet would take it for gone, and delete its state
                 return None
             if arrival.rewind and self.monitor.state.time != NEVER:
                 log.warning("clock_stepped_back", service=self.name)
@@ -181,6 +182,8 @@ class Member:
         unsaved = RunError("the state can't be saved, so a restart would undo this; nothing was accepted")
         if not store.healthy:
             raise unsaved
+        if self.defect:
+            raise RunError(f"a defect kept the state of {self.name} from being restored: {self.defect}")
         with self._lock:
             earlier = self.monitor.state, self._latest
             events = self.monitor.accept(subjects)

@@ -17,6 +17,7 @@ from queuesight.model.readings import FULL, utilization_of
 DAY = 86_400
 RESERVE = 1.5  # times the most replicas that the history needed
 BEYOND = 1.5  # times the CPU that a replica was seen to bear; a higher target is a guess
+LOWEST = 0.1  # of the cores, for a target
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ def advise(past: Past, settings: CapacitySettings, load: float) -> Advice:
     )
     busy = [busy_time(network, outcome.rows, p) for p in range(len(network.processors))]
     queueing = [p for p in range(len(network.processors)) if network.shape.discipline[p] != DELAY]
+    processors = {p: _processor(past, settings, outcome, p, replicas[:, p], *busy[p]) for p in queueing}
+    unseen = [note for p, each in processors.items() for note in _unseen(past, p, each.target_cores, seen)]
     over = past.table.logs(past.limits.addresses(network)) > np.log(past.limits.bounds)
     hours = len(past.table) * past.seconds / 3600
     return Advice(
@@ -70,9 +73,9 @@ def advise(past: Past, settings: CapacitySettings, load: float) -> Advice:
         hours,
         outcome.bad_share,
         float(np.mean(over.any(axis=1) | (seen.max(axis=1) >= FULL))),
-        {network.processors[p]: _processor(past, settings, outcome, p, replicas[:, p], *busy[p]) for p in queueing},
+        {network.processors[p]: each for p, each in processors.items()},
         {task: _pool(past, t, busy[network.shape.processor[t]][0]) for t, task in enumerate(network.tasks)},
-        _notes(past, settings, outcome, hours) + [note for p in queueing for note in _unseen(past, outcome, p, seen)],
+        _notes(past, settings, outcome, hours) + unseen,
     )
 
 
@@ -82,20 +85,29 @@ def _processor(
     network, sizes, target = past.network, outcome.replicas[:, p], float(outcome.cores[p])
     cores, given = float(values[network.spans["cores"]][p]), float(network.usable_cores(values)[p])
     mean, mean_now, bounds = float(sizes.mean()), float(replicas.mean()), settings.bounds_of(network.processors[p])
-    request, limit, price = min(in_steps(used), given), cpu_limit(network, values, p, used), settings.core_price
+    is_roomy = sizes.min() == sizes.max() and max(BEYOND * used, LOWEST * given) < target
+    target = round(max(BEYOND * used, LOWEST * given), 2) if is_roomy else target
+    request, price = min(in_steps(used), given), settings.core_price
+    limit = min(max(cpu_limit(network, values, p, used), in_steps(target / settings.utilization)), cores)
     saved = (mean_now - mean) * given
-    change = f"{abs(saved):.1f} cores {'fewer' if saved > 0 else 'more'}{monthly_in_words(abs(saved), price)}"
+    change = (
+        "as many cores"
+        if abs(saved) < 0.05
+        else f"{abs(saved):.1f} cores {'fewer' if saved > 0 else 'more'}{monthly_in_words(abs(saved), price)}"
+    )
     harm = "break an objective" if len(past.limits.bounds) else "fill a resource"
     why = "the most that `capacity.utilization` allows"
-    if target < settings.utilization * given - 0.011 * given:
-        why = f"under a higher one, too many minutes would {harm}"
+    if is_roomy:
+        why = "it never needs more than its fewest replicas, so this only adds some when load is half as high again"
+    elif target < settings.utilization * given - 0.011 * given:
+        why = f"under higher targets, too many minutes would {harm}"
     reasons = {
         "target_utilization": f"{why}; it takes {mean:.1f} replicas on average, against {mean_now:.1f} now: {change}",
-        "min_replicas": f"what the quietest time needs; the fewest so far were {replicas.min():g}",
+        "min_replicas": f"what the quietest time needs, or 2 to keep a spare; the fewest were {replicas.min():g}",
         "max_replicas": f"the busiest time needs {sizes.max():g}, and the rest is for a surge; "
-        f"the most so far were {replicas.max():g}",
+        f"the most were {replicas.max():g}",
         "cpu_request": f"a replica uses {used:.2f} cores at its busiest, of the {given:g} that it has now",
-        "cpu_limit": f"a lower one would slow requests by over {THROTTLING - 1:.0%} at the busiest time; "
+        "cpu_limit": f"a lower one would slow requests by over {THROTTLING - 1:.0%} at its busiest, or bar its target; "
         + (f"it is {given:g} now" if given < cores else "there is none now, which is also fine"),
     }
     most, saving = min(math.ceil(RESERVE * sizes.max()), bounds.max), price and monthly(saved, price)
@@ -129,12 +141,12 @@ def _notes(past: Past, settings: CapacitySettings, outcome: Outcome, hours: floa
     return notes
 
 
-def _unseen(past: Past, outcome: Outcome, p: int, seen: Floats) -> list[str]:
+def _unseen(past: Past, p: int, cores: float, seen: Floats) -> list[str]:
     name, most = past.network.processors[p], float(np.quantile(seen[:, p], 0.99))
-    target = outcome.cores[p] / past.network.usable_cores(past.values)[p]
+    target = cores / past.network.usable_cores(past.values)[p]
     if most == 0:
         return [f"the CPU of {name} isn't measured, so its figures rest on the model alone"]
     return [
         f"the history has never shown enough load: {name} was seldom above {most:.0%} CPU, and a limit that the model "
-        f"lacks may lie below {target:.0%}; go to {BEYOND * most:.0%} first, and ask again"
-    ] * bool(target > BEYOND * most)
+        f"lacks may lie below {target:.0%}; go to {max(BEYOND * most, LOWEST):.0%} first, and ask again"
+    ] * bool(target > 1.1 * max(BEYOND * most, LOWEST))

@@ -23,6 +23,7 @@ from queuesight.sources.records import Schema
 NAME = "standard input"
 LIVE = 1.0  # seconds from its first byte; a pipe that is still open then is live
 QUIET = 0.05  # seconds, after which nothing more of a window is expected
+FUTURE = 600.0  # seconds; one stray time must not make all that follow it late
 CHUNK = 1 << 16
 
 
@@ -80,6 +81,10 @@ def _in_order(parts: Iterable[Window | Request], pipe: _Pipe, schema: Schema, wa
     """A window is whole once a later one comes, or the pipe is quiet and it has the signals of the one before."""
     folder, pending, given = Folder(schema, grace=schema.window / 4), None, Window(-1.0, {})
     for part in parts:
+        latest = max(given.time, folder.closed_until, pending.time if pending else 0.0)
+        if part.time > max(time.time() + FUTURE, latest + 10 * schema.window) and latest > 0:
+            warn(f"{NAME}: a row of {moment(part.time)} is skipped: it is far ahead of the others, and of the clock")
+            continue
         closed = folder.add(part) if isinstance(part, Request) else []
         if closed is None or part.time <= given.time or (pending and part.time < pending.time):
             warn(f"{NAME}: a row of {moment(part.time)} is skipped: it came late, and a live pipe can't be sorted")

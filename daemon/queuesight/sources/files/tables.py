@@ -135,7 +135,7 @@ class Table:
 def _holds_units(cells: list[str]) -> bool:
     """A row of data has digits, in its time at least. The only ones here are those of `1` and `1/s`."""
     with_digits = [cell.strip("()[]") for cell in cells if re.search(r"\d", cell)]
-    return all(re.fullmatch(r"1(/\D+)?", cell) for cell in with_digits) and any(re.search("[a-z%]", c) for c in cells)
+    return all(re.fullmatch(r"1(/\D+)?", cell) for cell in with_digits)
 
 
 def _is_comment(cells: list[str]) -> bool:

@@ -66,6 +66,9 @@ def advise(past: Past, settings: CapacitySettings, load: float) -> Advice:
     queueing = [p for p in range(len(network.processors)) if network.shape.discipline[p] != DELAY]
     processors = {p: _processor(past, settings, outcome, p, replicas[:, p], *busy[p]) for p in queueing}
     unseen = [note for p, each in processors.items() for note in _unseen(past, p, each.target_cores, seen)]
+    # Until a replica reaches its target no other is added, so its pools must last that far.
+    growth = {p: max(each.target_cores / max(busy[p][1], LOWEST), 1.0) for p, each in processors.items()}
+    fullest = [network.with_load(values, growth.get(p, 1.0)) for p, (values, _) in enumerate(busy)]
     over = past.table.logs(past.limits.addresses(network)) > np.log(past.limits.bounds)
     hours = len(past.table) * past.seconds / 3600
     return Advice(
@@ -74,7 +77,7 @@ def advise(past: Past, settings: CapacitySettings, load: float) -> Advice:
         outcome.bad_share,
         float(np.mean(over.any(axis=1) | (seen.max(axis=1) >= FULL))),
         {network.processors[p]: each for p, each in processors.items()},
-        {task: _pool(past, t, busy[network.shape.processor[t]][0]) for t, task in enumerate(network.tasks)},
+        {task: _pool(past, t, fullest[network.shape.processor[t]]) for t, task in enumerate(network.tasks)},
         _notes(past, settings, outcome, hours) + unseen,
     )
 
@@ -126,7 +129,7 @@ def _pool(past: Past, t: int, values: Floats) -> PoolAdvice:
         beside = f"{now:g} now, which is {'enough' if now == size else f'{now - size:g} more than it needs'}"
     else:
         beside = f"the present {now:g} would " + ("overflow" if wait is None else f"add {amount('.latency', wait)}")
-    reason = f"{held:.1f} are in use at the busiest time, if dependencies take {SLOW_DAY:g} times as long; {beside}"
+    reason = f"{held:.1f} are in use at its busiest or at its target, if dependencies take {SLOW_DAY:g} times as long; {beside}"
     return PoolAdvice(size, None if now == math.inf else int(now), reason)
 
 

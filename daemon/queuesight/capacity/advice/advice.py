@@ -129,7 +129,7 @@ def _pool(past: Past, t: int, values: Floats) -> PoolAdvice:
         beside = f"{now:g} now, which is {'enough' if now == size else f'{now - size:g} more than it needs'}"
     else:
         beside = f"the present {now:g} would " + ("overflow" if wait is None else f"add {amount('.latency', wait)}")
-    reason = f"{held:.1f} are in use at its busiest or at its target, if dependencies take {SLOW_DAY:g} times as long; {beside}"
+    reason = f"{held:.1f} are in use at the most, with dependencies {SLOW_DAY:g} times as slow; {beside}"
     return PoolAdvice(size, None if now == math.inf else int(now), reason)
 
 

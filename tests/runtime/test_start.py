@@ -11,10 +11,14 @@ from pathlib import Path
 
 import pytest
 
+from queuesight.common.compiled import compilation
 from queuesight.config.loading import load_config
-from tests.support.models import ONE_QUEUE, queue_window
-from tests.support.servers import QUEUESIGHT, ROOT, Daemon, until
+from queuesight.solver.solution import solve
+from tests.support.models import ONE_QUEUE, TWO_TIERS, network_of, queue_window
+from tests.support.random_models import of_any_kind
+from tests.support.servers import QUEUESIGHT, ROOT, Daemon, cli, until
 
+SIGNALS = dict.fromkeys(["browse.rate", "browse.latency", "web.busy", "db.busy"], "up")
 KERNEL = """
 from queuesight.common.compiled import kernel
 from queuesight.parts.factor import FACTOR
@@ -23,7 +27,7 @@ from queuesight.parts.factor import FACTOR
 def scaled(x):
     return FACTOR * x
 
-print(scaled(21), sum(scaled.stats.cache_hits.values()))
+print(scaled(21), sum(scaled.dispatcher.stats.cache_hits.values()))
 """
 
 
@@ -52,6 +56,21 @@ def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(tmp_
         assert run() == ["42", "0"]
     assert run() == ["42", "1"]
     assert run(factor=3, room=3000) == run(factor=3) == ["63", "0"]  # the index fits, and the code doesn't
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["export", "schema"], ["check", "--offline"]], ids=" ".join)
+def test_the_quick_commands_dont_load_the_compiler(write_config, arguments):
+    file = [write_config(TWO_TIERS, signals=SIGNALS)] * (arguments[0] == "check")
+    done = cli(*arguments, *file, env=os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}, check=True)
+    assert " typer\n" in done.stderr and "numba" not in done.stderr and "too long" not in done.stdout
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_kernels_give_the_same_as_plain_python(monkeypatch, seed):
+    network = network_of(of_any_kind(seed))
+    compiled = solve(network, network.values).measurements
+    monkeypatch.setattr(compilation, "wanted", False)
+    assert solve(network, network.values).measurements == pytest.approx(compiled, rel=1e-6)
 
 
 def test_the_environment_names_the_state_folder_unless_the_file_does_or_has_state_beside_it(write_config, monkeypatch):

@@ -1,12 +1,14 @@
 from __future__ import annotations
 
 import math
+import time
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from queuesight.cli.options import ConfigFile, ServiceName
 from queuesight.cli.output import expect_numerics, print_table, remark
+from queuesight.common.compiled import compilation
 from queuesight.common.errors import RunError
 
 if TYPE_CHECKING:
@@ -19,12 +21,13 @@ if TYPE_CHECKING:
 
 RECENT = 5  # windows
 DEAR = 0.05  # seconds of CPU for a window
+UNCOMPILED = 10.0  # seconds for which --offline may run the solver as plain Python
 
 
 def check(
     config_file: ConfigFile,
     service: ServiceName = None,
-    offline: Annotated[bool, typer.Option("--offline", help="Ask no server, and measure nothing.")] = False,
+    offline: Annotated[bool, typer.Option("--offline", help="Ask no server, and compile nothing.")] = False,
 ) -> None:
     """Find what is wrong with a configuration or its data.
 
@@ -38,11 +41,12 @@ def check(
         config.check_secrets()
     print(f"{config_file} is valid.\n")
     expect_numerics()
-    faults = 0
+    compilation.wanted, faults = not offline, 0
+    deadline = time.monotonic() + (UNCOMPILED if offline else math.inf)
     for name in names:
         print(f"Service {name}\n")
         faults += 0 if offline else _try_signals(config, name)
-        _show_parameters(config.services[name])
+        _show_parameters(config.services[name], deadline)
         if not offline:
             _show_cost(config.services[name], config.window_of(name))
     if faults:
@@ -50,8 +54,6 @@ def check(
 
 
 async def _ask(settings: PrometheusSettings, schema: Schema) -> tuple[Fetched, list[Finding]]:
-    import time
-
     from queuesight.runtime.checkup import examine
     from queuesight.sources.prometheus.client import connect
     from queuesight.sources.prometheus.windows import Span, fetch, lag_of
@@ -123,15 +125,26 @@ def _show_cost(service: Service, window: float) -> None:
     print(f"Warning: a {figure}; {remedy}.\n" if cost > DEAR else f"A {figure}.\n")
 
 
-def _show_parameters(service: Service) -> None:
+def _rank_test(service: Service) -> tuple[tuple[str, ...], dict[str, str]]:
+    """What would be tracked, and why some of that is left open."""
     from queuesight.estimation.observability import open_parameters
+
+    tracked = service.parameters_for(frozenset(service.signals))
+    return tracked, open_parameters(service.network, tracked, service.signals) if tracked else {}
+
+
+def _show_parameters(service: Service, deadline: float) -> None:
+    from queuesight.common.budget import OverBudget, within
 
     if not service.signals:
         print("It lists no signals, so the data will say what is measured, and `replay` what that determines.\n")
         return
-    tracked = service.parameters_for(frozenset(service.signals))
+    try:
+        (tracked, remarks), _ = within(deadline - time.monotonic(), lambda: _rank_test(service))
+    except OverBudget:
+        print("Finding what its signals determine takes too long offline; `check` without --offline says.\n")
+        return
     network = service.network
-    remarks = open_parameters(network, tracked, service.signals) if tracked else {}
     rows = [[address, remarks.get(address, "determined")] for address in tracked]
     rows += [
         [address, "not tracked: it stays at its value in the model"]

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from queuesight.common.compiled import compilation
 from queuesight.common.events import amount
 
 if TYPE_CHECKING:
@@ -28,9 +29,7 @@ def remark(_cause: str, message: str) -> None:
 
 
 def expect_numerics() -> None:
-    from queuesight.common.compiled import announce_compilation
-
-    announce_compilation(note)
+    compilation.announce = note
 
 
 def print_json(data: object) -> None:

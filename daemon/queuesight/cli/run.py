@@ -23,7 +23,7 @@ def run(
     from functools import partial
 
     from queuesight.common import logs
-    from queuesight.common.compiled import announce_compilation
+    from queuesight.common.compiled import compilation
     from queuesight.config.loading import load_config
     from queuesight.config.schema import RunnableConfig
     from queuesight.runtime import daemon
@@ -33,7 +33,7 @@ def run(
     logs.configure(log_level)
     config = load_config(config_file, RunnableConfig)
     config.check_secrets()
-    announce_compilation(lambda message: logs.log.info("compiling", message=message))
+    compilation.announce = lambda message: logs.log.info("compiling", message=message)
     server = partial(serve, listen=listen or config.listen)
     asyncio.run(
         daemon.run(

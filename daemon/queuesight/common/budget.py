@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
-from queuesight.common.compiled import is_compiling
+from queuesight.common.compiled import compilation
 
 GLANCE = 0.1  # seconds
 
@@ -35,6 +35,8 @@ def check() -> None:
 
 def within(seconds: float, work: Callable[[], T], stopping: Callable[[], bool] = bool) -> tuple[T, float]:
     """Its result, and the CPU time that it took. Compiling is no part of the `seconds`."""
+    if seconds <= 0:
+        raise OverBudget
     outcome, given_up = Future[tuple[T, float]](), threading.Event()
 
     def attempt() -> None:
@@ -47,7 +49,7 @@ def within(seconds: float, work: Callable[[], T], stopping: Callable[[], bool] =
     deadline = time.monotonic() + seconds
     threading.Thread(target=attempt, daemon=True).start()
     while not wait([outcome], min(GLANCE, seconds)).done:
-        deadline += GLANCE * is_compiling()
+        deadline += GLANCE * bool(compilation.under_way)
         if stopping() or time.monotonic() > deadline:
             given_up.set()
             raise OverBudget

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import inner, kernel, leaf, summing
+from queuesight.common.compiled import inner, kernel, summing
 from queuesight.common.errors import NumericalError
 
 
@@ -48,38 +48,14 @@ def whitener(lower: Floats) -> Floats:
 
 
 @inner
-def times(matrix: Floats, vector: Floats) -> Floats:
-    result = np.zeros(len(matrix))
-    for i in range(len(matrix)):
-        for j in range(len(vector)):
-            result[i] += matrix[i, j] * vector[j]
+def product(left: Floats, right: Floats) -> Floats:
+    """numba's own `@` would load scipy's BLAS, and take a second to compile."""
+    result = np.zeros((len(left), right.shape[1]))
+    for i in range(len(left)):
+        for k in range(len(right)):
+            for j in range(right.shape[1]):
+                result[i, j] += left[i, k] * right[k, j]
     return result
-
-
-@inner
-def add_to(total: Floats, factor: float, matrix: Floats) -> Floats:
-    """total ← total + factor · matrix. As an array expression, that takes seconds to compile."""
-    for i in range(len(total)):
-        row, other = total[i], matrix[i]
-        for j in range(len(row)):
-            row[j] += factor * other[j]
-    return total
-
-
-@leaf
-def add_square(total: Floats, factor: float, vector: Floats, origin: Floats) -> None:
-    """total ← total + factor · d dᵀ, for d = vector − origin."""
-    for i in range(len(total)):
-        row, own = total[i], vector[i] - origin[i]
-        for j in range(len(row)):
-            row[j] += factor * (own * (vector[j] - origin[j]))
-
-
-@leaf
-def symmetrize(matrix: Floats, out: Floats) -> None:
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            out[i, j] = out[j, i] = (matrix[i, j] + matrix[j, i]) / 2
 
 
 @kernel

@@ -40,9 +40,9 @@ class Belief:
         return self.hypotheses.take(slice(len(self.sizes)))
 
     def deviation(self) -> Floats:
-        return np.asarray(
-            self.filter.mean + self.sizes @ effects(self.hypotheses, np.arange(len(self.sizes)), self.time)
-        )
+        if not (count := len(self.sizes)):
+            return self.filter.mean
+        return np.asarray(self.filter.mean + self.sizes @ effects(self.hypotheses, np.arange(count), self.time))
 
     def shifts(self) -> Floats:
         """By cause, the sum of its steps."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints, Stored, StoredInts
 from queuesight.common.compiled import kernel, leaf
-from queuesight.common.linear import cholesky, dot, whitener
+from queuesight.common.linear import cholesky, dot, product, whitener
 
 LOYALTY = 1.0  # the log odds by which a rival must beat an adopted hypothesis
 IMPOSSIBLE = -30.0  # the log odds of a fall by more than there is
@@ -115,8 +115,8 @@ def weigh(h: Hypotheses, information: Information, adopted: Ints) -> Verdict:
             block[i, other] = rows[i, k]
         score[i] = h.score[j]
     white = whitener(cholesky(block))
-    covariance = white.T @ white
-    sizes, imitation, dropping, posterior = np.empty(count), covariance @ rows, np.empty(count), 0.0
+    covariance = product(white.T.copy(), white)
+    sizes, imitation, dropping, posterior = np.empty(count), product(covariance, rows), np.empty(count), 0.0
     for i, j in enumerate(adopted):
         sizes[i] = dot(covariance[i], score, count)
         dropping[i] = -_gain(h, j, sizes[i] / covariance[i, i], 1 / covariance[i, i])

@@ -10,8 +10,6 @@ from functools import partial
 import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
-from queuesight.common.compiled import kernel
-from queuesight.common.linear import add_square
 from queuesight.estimation import kalman
 from queuesight.estimation.kalman import Gaussian, Tangent
 
@@ -31,22 +29,9 @@ class Bank:
 
 def blend(states: Gaussian, weights: Floats) -> Gaussian:
     """The mean and covariance of a mixture; of several, for a matrix of weights."""
-    means, covariances = np.ascontiguousarray(states.mean), np.ascontiguousarray(states.covariance)
-    mean, covariance = _blend(means, covariances, np.ascontiguousarray(weights).reshape(-1, len(means)))
-    return Gaussian(mean[0], covariance[0]) if weights.ndim == 1 else Gaussian(mean, covariance)
-
-
-@kernel
-def _blend(means: Floats, covariances: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Σ w (P + d dᵀ) − d̄ d̄ᵀ, where d is a mean's distance from the first, and d̄ that of the mixture's."""
-    modes, size = means.shape
-    mixed, moments = weights @ means, covariances.copy()
-    for mode in range(modes):
-        add_square(moments[mode], 1.0, means[mode], means[0])
-    spreads = (weights @ moments.reshape(modes, size * size)).reshape(len(weights), size, size)
-    for i in range(len(weights)):
-        add_square(spreads[i], -1.0, mixed[i], means[0])
-    return mixed, spreads
+    mean = weights @ states.mean
+    apart = states.mean - mean[..., None, :]
+    return Gaussian(mean, np.tensordot(weights, states.covariance, 1) + (apart * weights[..., None]).mT @ apart)
 
 
 def combine(bank: Bank) -> Gaussian:
@@ -77,7 +62,7 @@ def update(
     `linearize(mode, x)` serves those that then move too far from it.
     """
     odds = np.log(prior.probabilities)
-    posterior, log_likelihood, _ = kalman.update(prior.states, measured, noise, tangents, odds)
+    posterior, log_likelihood, _ = kalman.update(prior.states, measured, noise, tangents)
     scores = log_likelihood + odds
     posterior = kalman.project(posterior, floor)
     far = np.abs(kalman.apply(tangents.jacobian, posterior.mean - tangents.point)).max(axis=1) > FAR
@@ -86,8 +71,6 @@ def update(
     # After a surprise no tangent can be trusted to rank the modes, so the unlikely get their turn too.
     expected = prior.probabilities.argmax()
     surprise = far[expected] or not plausible[expected]
-    if surprise:
-        posterior = kalman.project(kalman.update(prior.states, measured, noise, tangents).posterior, floor)
     contenders = sorted((far if surprise else far & plausible).nonzero()[0], key=lambda m: -scores[m])[:CONTENDERS]
     if surprise:  # and the mode that expects the largest change, which a tangent can't judge at all
         boldest = np.argmax(prior.states.covariance[:, 0, 0])

@@ -10,10 +10,7 @@ import numpy as np
 from queuesight.common.arrays import Floats, Stored
 from queuesight.common.compiled import kernel
 from queuesight.common.errors import NumericalError
-from queuesight.common.linear import add_to, cholesky, symmetrize, times, whitener
 
-NO_CHANCE = 20.0  # the logarithm of the odds against
-SHARP = 1e4  # a measurement that shrinks a variance by this factor loses digits to cancellation
 SETTLED = 0.01  # iteration ends when a step would change no measurement by this much
 
 
@@ -46,60 +43,24 @@ def predict(state: Gaussian, mean: Floats, jacobian: Floats, noise: Floats) -> G
     return Gaussian(mean, jacobian @ state.covariance @ jacobian.mT + noise)
 
 
-def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent, odds: Floats | None = None) -> Update:
-    """x ← x + K v and P ← P − K S Kᵀ, with the gain K = P Hᵀ S⁻¹.
+def update(prior: Gaussian, measured: Floats, noise: Floats, tangent: Tangent) -> Update:
+    """x ← x + K v and P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ, with the gain K = P Hᵀ S⁻¹.
 
-    v is the innovation, S = H P Hᵀ + R its covariance, and R the measurement `noise`. Given the logarithms of a
-    stack's prior `odds`, any member that ends up with no chance just takes the P of the likeliest.
+    v is the innovation, S = H P Hᵀ + R its covariance, and R the measurement `noise`. This form of P, which is
+    Joseph's, stays positive definite under rounding.
     """
-    single = prior.mean.ndim == 1
-    innovation = measured - tangent.value
-    if prior.mean is not tangent.point:
-        innovation = innovation - apply(tangent.jacobian, prior.mean - tangent.point)
-    parts = prior.mean, prior.covariance, innovation, tangent.jacobian, noise
-    x, p, v, h, r = map(np.ascontiguousarray, [part[None] for part in parts] if single else parts)
-    mean, covariance, log_likelihood = _update(x, p, v, h, r, np.zeros(0) if odds is None else odds)
-    if single:
-        return Update(Gaussian(mean[0], covariance[0]), log_likelihood[0], tangent)
-    return Update(Gaussian(mean, covariance), log_likelihood, tangent)
-
-
-@kernel
-def _update(
-    means: Floats, covariances: Floats, innovations: Floats, jacobians: Floats, noises: Floats, odds: Floats
-) -> tuple[Floats, Floats, Floats]:
-    count, size = innovations.shape
-    means, posteriors, log_likelihoods = means.copy(), np.empty(covariances.shape), np.zeros(count)
-    halves, whiteners, best = [], [], 0
-    sharp = np.zeros(count, np.bool_)
-    for i in range(count):
-        cross = covariances[i] @ jacobians[i].T  # P Hᵀ
-        spread = add_to(jacobians[i] @ cross, 1.0, noises[i])  # S
-        white = whitener(cholesky(spread))  # W, for which WᵀW = S⁻¹
-        half, standard = cross @ white.T, times(white, innovations[i])  # K = half · W
-        for s in range(size):
-            log_likelihoods[i] += math.log(white[s, s]) - (standard[s] ** 2 + math.log(2 * math.pi)) / 2
-            sharp[i] |= spread[s, s] > SHARP * noises[i, s, s]
-        if not math.isfinite(log_likelihoods[i]):
-            raise NumericalError("an innovation is not finite")
-        for j, change in enumerate(times(half, standard)):  # K v
-            means[i, j] += change
-        halves.append(half)
-        whiteners.append(white)
-        if len(odds) and log_likelihoods[i] + odds[i] > log_likelihoods[best] + odds[best]:
-            best = i
-    for turn in range(count):
-        i = (best + turn) % count
-        if len(odds) and log_likelihoods[i] + odds[i] < log_likelihoods[best] + odds[best] - NO_CHANCE:
-            posteriors[i].fill(0.0)
-            add_to(posteriors[i], 1.0, posteriors[best])
-            continue
-        kept = add_to(covariances[i].copy(), -1.0, halves[i] @ halves[i].T)  # P − K S Kᵀ, which is (I − K H) P
-        if sharp[i]:  # Joseph's form, (I − K H) P (I − K H)ᵀ + K R Kᵀ, stays positive definite under rounding
-            gain = halves[i] @ whiteners[i]
-            add_to(kept, 1.0, add_to(gain @ noises[i], -1.0, kept @ jacobians[i].T) @ gain.T)
-        symmetrize(kept, posteriors[i])
-    return means, posteriors, log_likelihoods
+    innovation = measured - tangent.value - apply(tangent.jacobian, prior.mean - tangent.point)
+    jacobian = tangent.jacobian
+    cross = prior.covariance @ jacobian.mT
+    white = np.linalg.inv(np.linalg.cholesky(jacobian @ cross + noise))  # W, for which WᵀW = S⁻¹
+    gain, standard = cross @ white.mT @ white, apply(white, innovation)
+    log_likelihood = (np.log(np.linalg.diagonal(white)) - (standard**2 + math.log(2 * math.pi)) / 2).sum(axis=-1)
+    if not np.isfinite(log_likelihood).all():
+        raise NumericalError("an innovation is not finite")
+    kept = np.eye(cross.shape[-2]) - gain @ jacobian
+    covariance = kept @ prior.covariance @ kept.mT + gain @ noise @ gain.mT
+    posterior = Gaussian(prior.mean + apply(gain, innovation), (covariance + covariance.mT) / 2)
+    return Update(posterior, log_likelihood, tangent)
 
 
 def project(state: Gaussian, floor: Floats) -> Gaussian:

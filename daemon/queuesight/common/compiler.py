@@ -1,0 +1,115 @@
+"""All that touches numba: a quicker way through its compiler, and the cache that spares going through it again.
+
+Both use its private interfaces, which is why `pyproject.toml` allows only the versions that were tested.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numba
+from numba.core import caching, codegen, compiler
+from numba.core.runtime import rtsys
+
+from queuesight.common.compiled import compilation
+
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from queuesight\.([\w.]+) import (\w+)", re.MULTILINE)
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any], **options: object) -> Any:
+    dispatcher: Any = numba.njit(pipeline_class=_KernelCompiler, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # no folder is writable
+        dispatcher._cache = _Cache(function)
+    return dispatcher
+
+
+def inner(function: Callable[..., Any], **options: object) -> Any:
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+
+
+class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only ever linked into a kernel.
+
+    numba would optimise each function together with all that it calls, and make machine code of that, at every level
+    of calls. Doing so once, for the kernel, takes half as long and runs as fast.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> object:
+        """It has no machine code, and so no variable to which an environment could be tied."""
+        return SimpleNamespace(set_env=lambda *_: None)
+
+
+class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Whatever else is compiled meanwhile becomes a `_Part`. numba's lock keeps other threads out."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> object:
+        if announce := compilation.announce:
+            compilation.announce = None
+            announce("compiling the numerical core; this takes up to half a minute, once")
+        generator = self.state.targetctx.codegen()
+        self.state.library = codegen.JITCodeLibrary(generator, function.__qualname__)
+        self.state.library.enable_object_caching()
+        usual, generator._library_class = generator._library_class, _Part
+        compilation.under_way += 1
+        try:
+            return super().compile_extra(function)
+        finally:
+            generator._library_class = usual
+            compilation.under_way -= 1
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """numba's own goes by the date of the kernel's file alone, and lets any trouble with the disk stop the program."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        sources = sorted(_sources_of(Path(function.__code__.co_filename), {Path(__file__)}))
+        stamp = hashlib.sha256("".join(map(_text_of, sources)).encode()).hexdigest()
+        self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            rtsys.initialize(context)  # numba's own loads the whole compiler first, which takes a third of a start
+            return self._load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:
+            # The index is written first, and would now vouch for an earlier release's code.
+            with suppress(OSError):
+                Path(self._cache_file._index_path).unlink()
+
+
+def _sources_of(path: Path, found: set[Path]) -> set[Path]:
+    """A file, and all that it imports from the package: a kernel holds their functions and constants."""
+    found.add(path)
+    for module, name in _IMPORT.findall(_text_of(path)):
+        folder = _PACKAGE.joinpath(*module.split("."))
+        imported = folder / f"{name}.py" if folder.is_dir() else folder.with_suffix(".py")
+        if imported not in found and imported.exists():
+            _sources_of(imported, found)
+    return found
+
+
+@cache
+def _text_of(path: Path) -> str:
+    return path.read_text(encoding="utf-8")

@@ -4,9 +4,11 @@ A message is open load on its target. Of parallel calls, the caller waits in tur
 the time of the slowest, and the rest is open load too. Those shares and the throughputs are found by iteration.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
 from queuesight.model.network import CLOSED, IN_TURN, OPEN, PARALLEL, SENT, Network
 from queuesight.solver.layout import EPSILON
 from queuesight.solver.means import Solution, solve_in_turn
@@ -27,7 +29,7 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
 
     # The unknowns: the logarithm of each class of users' throughput, and the share of each parallel call.
     point = np.hstack([np.full((len(rows), len(closed)), np.log(EPSILON)), awaited[:, parallel]])
-    points, gaps = list[Floats](), list[Floats]()
+    points, gaps, damped = list[Floats](), list[Floats](), bool(len(closed) and len(parallel))
     for turn in range(MAX_ROUNDS):
         awaited[:, parallel] = np.clip(point[:, len(closed) :], 0, 1)
         outside = rows[:, spans["rate"]].copy()
@@ -42,8 +44,8 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
             point = point + gap
         else:
             points, gaps = [*points[-MEMORY:], point], [*gaps[-MEMORY:], gap]
-            point = point + _anderson_step(np.stack(points, axis=-1), np.stack(gaps, axis=-1), bool(len(closed)))
-    if len(closed) and len(parallel):  # users wait for their parallel calls, and so can't overload anything by them
+            point = point + _anderson_step(np.stack(points, axis=-1), np.stack(gaps, axis=-1), damped)
+    if damped:  # users wait for their parallel calls, and so can't overload anything by them
         awaited[:, parallel] = 1
         offered = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside)).offered
         solution = solution._replace(offered=np.minimum(solution.offered, offered))
@@ -70,16 +72,25 @@ def _in_turn(network: Network, rows: Floats, awaited: Floats, outside: Floats) -
     return changed
 
 
+@lru_cache(256)
+def _batches(network: Network) -> list[tuple[int, int, int, Ints]]:
+    """The calls that leave together for one processor: their caller and manner, that processor, and their numbers."""
+    shape = network.shape
+    calls = np.column_stack([network.callers, shape.manner, network.hosts[shape.callee]])
+    kinds = np.unique(calls[shape.manner != IN_TURN], axis=0).tolist()
+    return [
+        (caller, manner, p, np.flatnonzero((calls == (caller, manner, p)).all(axis=1))) for caller, manner, p in kinds
+    ]
+
+
 def _companions(network: Network, rows: Floats, flow: Floats) -> Floats:
     """By processor. Calls that leave together and meet there are a batch B; each finds E[B (B − 1)] / 2 E[B] ahead."""
     shape, spans, hosts = network.shape, network.spans, network.hosts
     demand, replicas, cores = rows[:, spans["demand"]], rows[:, spans["replicas"]], network.usable_cores(rows)
     work = (flow * demand) @ (hosts[:, None] == np.arange(len(network.processors))) + EPSILON
     queueing = np.minimum(work / (replicas * cores), 1.0) ** np.sqrt(np.maximum(cores, 1.0))
-    batches = np.column_stack([network.callers, shape.manner, hosts[shape.callee]])
     companions = np.zeros(work.shape)
-    for caller, manner, p in np.unique(batches[shape.manner != IN_TURN], axis=0):
-        made = np.flatnonzero((batches == (caller, manner, p)).all(axis=1))
+    for caller, manner, p, made in _batches(network):
         count, each = rows[:, spans["calls"]][:, made], demand[:, shape.callee[made]]
         size, fraction = count.sum(axis=1), count % 1
         others = (size**2 - size + (fraction * (1 - fraction)).sum(axis=1)) / (size + EPSILON)

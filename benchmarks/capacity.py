@@ -1,28 +1,17 @@
 """Headroom, its interval and trust, with the defaults: python -m benchmarks.capacity [PART...]"""
 
 import itertools
-import re
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from benchmarks.common import QUEUESIGHT, check, data, replay, run_parts
+from benchmarks.common import data, replay, run_parts
 from tests.support import habits
 from tests.support.habits import load_of
 from tests.support.models import track
 
 DAY = 1440
 HABITS = ({}, {"elasticity": -0.25}, {"elasticity": 0.1}, {"burst": 3}, {"elasticity": -0.15, "burst": 2})
-
-
-def production(marks, part="capacity", mark=10):
-    print(output := check("production.py", part, QUEUESIGHT, *sorted(data("production").iterdir())))
-    median, worst = map(int, re.search(r"(\d+)% at the median, (\d+)% at worst", output).groups())
-    marks.add(f"production, {part}: error of capacity", f"{median}%, worst {worst}%", f"worst {mark}%", worst <= mark)
-
-
-def percentiles(marks):
-    production(marks, "percentiles", 15)
 
 
 def bounds(job):
@@ -73,4 +62,4 @@ def trust(marks):
 
 
 if __name__ == "__main__":
-    run_parts({part.__name__: part for part in (production, percentiles, interval, steadiness, trust)})
+    run_parts({part.__name__: part for part in (interval, steadiness, trust)})

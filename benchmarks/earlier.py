@@ -6,7 +6,7 @@ import tempfile
 
 from tests.support.servers import ROOT
 
-COMMITS = {"0.1.0": "8223681", "0.2.0": "3d74326"}
+COMMITS = {"0.2.0": "3d74326"}
 
 
 def home(version):

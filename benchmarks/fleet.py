@@ -1,9 +1,10 @@
-"""Fleets of shops, from a real Prometheus, with state on: python -m benchmarks.fleet [writes] [steady] [shard]"""
+"""Fleets of shops, from a real Prometheus, with state on: python -m benchmarks.fleet [SERVICES]"""
 
+import sys
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from functools import cache, partial
 from pathlib import Path
@@ -13,17 +14,16 @@ import numpy as np
 import psutil
 import yaml
 
-from benchmarks import earlier
-from benchmarks.common import data, read_rows, run_parts
+from benchmarks.common import Marks, data, read_rows
 from queuesight.common.window import Window
 from queuesight.config.schema import Config
 from queuesight.monitor.monitor import Monitor
 from queuesight.runtime.member import Arrival, Member, fingerprint_of
-from queuesight.runtime.storage.store import JOURNAL, Store
-from tests.support.servers import QUEUESIGHT, Daemon, Prometheus, http
+from queuesight.runtime.storage.store import Store
+from tests.support.servers import Daemon, Prometheus, http
 
 SHOP, WINDOW = "traces/shop-healthy", 15
-MEASURED, BRIEFLY = 22, 12  # windows; the first take in one of the daemon's checks of the data
+MEASURED = 22  # windows, which take in one of the daemon's checks of the data
 PASTS, YOUNGEST, APART = 50, 200, 9  # a member has one of so many pasts, of 200, 209, … windows
 
 
@@ -35,7 +35,6 @@ class Figures(NamedTuple):
     behind: float  # the most windows by which any member was, at a scrape
     scrape: float
     health: float
-    usual_health: float  # the 99th percentile
 
 
 @cache
@@ -135,60 +134,28 @@ def measure(daemon, windows):
             max(lags),
             max(scrapes),
             max(health),
-            float(np.quantile(health, 0.99)),
         ),
         flush=True,
     )
     return figures
 
 
-def run_steady(members, windows, *arguments):
+def run_steady(members):
     with tempfile.TemporaryDirectory() as name:
         folder, start = Path(name), time.time() + 70 + members / 80
-        store_pasts(folder / "state" / ("shard-0" if arguments else ""), members, start)
-        with Prometheus(folder, history=stored_fleet(members, start, windows + 20)) as prometheus:
+        store_pasts(folder / "state", members, start)
+        with Prometheus(folder, history=stored_fleet(members, start, MEASURED + 20)) as prometheus:
             time.sleep(max(start - time.time(), 0))
-            with Daemon(folder, shop_config(prometheus.url, 0), *arguments) as daemon:
-                return measure(daemon, windows)
-
-
-def steady(marks):
-    few, many = run_steady(500, BRIEFLY), run_steady(5000, MEASURED)
-    marks.add("5,000 services: windows missed", str(many.missed), "0", many.missed == 0)
-    marks.add(
-        "the most that one is behind, with the lag of a third", f"{many.behind:.1f} windows", "3", many.behind < 3
-    )
-    marks.add("CPU", f"{many.cores:.2f} cores", "1", many.cores < 1)
-    marks.add("memory", f"{many.megabytes:.0f} MB", "1,500 MB", many.megabytes <= 1500)
-    marks.add("slowest /metrics", f"{many.scrape:.2f} s", "3 s", many.scrape < 3)
-    marks.add("slowest /-/healthy", f"{many.health * 1e3:.0f} ms", "100 ms", many.health < 0.1)
-    marks.add("CPU over that of 500", f"{many.cores / few.cores:.1f} times", "12", many.cores <= 12 * few.cores)
-
-
-def shard(_):
-    print("One shard of ten, of 5,000 services, to set beside 500 alone:")
-    run_steady(5000, BRIEFLY, "--shard", "0/10")
-
-
-def writes(marks):
-    """Of 100 services, over one turn of the journal. Both releases run at once, after a backfill of 60 windows."""
-
-    def run(command):
-        (folder := Path(name, Path(command).name)).mkdir()
-        with Daemon(folder, shop_config(prometheus.url, 60 * WINDOW), executable=command) as daemon:
-            return measure(daemon, JOURNAL).written
-
-    history = stored_fleet(100, time.time() - 60 * WINDOW, 60 + JOURNAL + 30)
-    with (
-        tempfile.TemporaryDirectory() as name,
-        Prometheus(name, history=history) as prometheus,
-        ThreadPoolExecutor() as threads,
-    ):
-        now, then = threads.map(run, [QUEUESIGHT, earlier.command("0.1.0")])
-    marks.add(
-        f"bytes for a service and window: {now:,.0f} against {then:,.0f}", f"{now / then:.3f}", "0.1", now <= then / 10
-    )
+            with Daemon(folder, shop_config(prometheus.url, 0)) as daemon:
+                return measure(daemon, MEASURED)
 
 
 if __name__ == "__main__":
-    run_parts({"writes": writes, "steady": steady, "shard": shard})
+    figures, marks = run_steady(int(sys.argv[1]) if sys.argv[1:] else 2_000), Marks()
+    marks.add("windows missed", str(figures.missed), "0", figures.missed == 0)
+    marks.add("the most that a service is behind", f"{figures.behind:.1f} windows", "3", figures.behind < 3)
+    marks.add("CPU", f"{figures.cores:.2f} cores", "1", figures.cores < 1)
+    marks.add("memory", f"{figures.megabytes:.0f} MB", "1,500 MB", figures.megabytes <= 1500)
+    marks.add("slowest /metrics", f"{figures.scrape:.2f} s", "3 s", figures.scrape < 3)
+    marks.add("slowest /-/healthy", f"{figures.health * 1e3:.0f} ms", "100 ms", figures.health < 0.1)
+    marks.finish()

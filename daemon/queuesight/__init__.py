@@ -10,7 +10,7 @@ from queuesight.common.errors import InputError
 if TYPE_CHECKING:
     from queuesight.interface import calibrate, compare, explain, load, replay, solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = ["InputError", "__version__", "calibrate", "compare", "explain", "load", "replay", "solve"]
 
 

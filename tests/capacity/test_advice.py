@@ -78,6 +78,11 @@ def test_the_advised_pool_and_limit_cost_little_in_a_simulation_and_half_of_eith
     assert min(latency(threads=threads // 2 - 1), latency(quota=quota * 0.6)) > 1.15 * latency()
 
 
+def test_a_pool_is_not_sized_to_hold_the_queue_of_a_full_cpu():
+    network = network_of(tier({"api": {"rate": 99, "demand": 0.01}}))
+    assert pool_size(network, network.values, 0).held == approx(0.9 / (1 - 0.9), rel=0.01)
+
+
 def test_the_command_prints_an_autoscaler_and_says_what_the_history_lacks(tmp_path):
     config, file = tmp_path / "config.yaml", tmp_path / "windows.jsonl"
     service = {"model": MODEL, "objectives": {"api.latency": OBJECTIVE}}

@@ -74,7 +74,7 @@ def test_the_journal_brings_back_windows_and_bad_readings_bit_for_bit(tmp_path, 
     assert (one.state, one.memory, one.report, one.journal) == (other.state, other.memory, other.report, ())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_state_of_each_version_opens_whole(tmp_path, broker, mqtt_daemon, version):
     """Each file was left by a daemon that had taken the first 31 of `RECORDS`. None must ever be made again."""
     (tmp_path / "state").mkdir()

@@ -3,6 +3,6 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources: [statefulset.yaml, service.yaml]
 images:
-  - {name: queuesight, newName: queuesight, newTag: 0.2.0}
+  - {name: queuesight, newName: queuesight, newTag: 0.3.0}
 configMapGenerator:
   - {name: queuesight, files: [config.yaml]}

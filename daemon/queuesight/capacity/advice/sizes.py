@@ -16,6 +16,7 @@ CORE_STEP = 0.05
 THROTTLING = 1.05  # times the latency with no limit
 POOL_WAIT = 0.01  # of the time for which a request holds a pool's place
 SLOW_DAY = 1.5  # times the usual waits on dependencies
+FULLEST = 0.9  # of any CPU. Beyond that, a larger pool would only hold more requests that wait for it
 
 
 class PoolSize(NamedTuple):
@@ -49,6 +50,8 @@ def cpu_limit(network: Network, values: Floats, p: int, used: float) -> float:
 def pool_size(network: Network, values: Floats, t: int) -> PoolSize:
     """The smallest for which requests hardly wait, on a day when dependencies are slow."""
     spans, own, place = network.spans, network.shape.task == t, network.spans["threads"].start + t
+    busiest = solve(network, values).offered[: len(network.processors)].max()
+    values = network.with_load(values, FULLEST / max(busiest, FULLEST))
     slow = values.copy()
     slow[spans["delay"]] *= SLOW_DAY
     slow[spans["threads"]] = np.inf

@@ -91,7 +91,7 @@ def _summary(mean: Split | None, causes: dict[str, Cause]) -> str:
         for reason, part in (reasons | {"for no known reason": mean.unexplained}).items()
         if abs(part) > least
     ]
-    why = f"It takes {listed(parts)}." if parts else "Nothing of note has changed."
+    why = f"It takes {', and '.join(parts)}." if parts else "Nothing of note has changed."
     return f"The mean request went from {_time(mean.before)} to {_time(mean.after)}. {why}"
 
 

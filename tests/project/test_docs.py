@@ -22,6 +22,7 @@ from queuesight.sources.settings import MqttSettings, PrometheusSettings, Releas
 from queuesight.web.families import DAEMON_FAMILIES, SERVICE_FAMILIES
 from tests.support.servers import ROOT
 
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 SECTIONS = {
     "Top level": Config,
     "API": ApiSettings,
@@ -93,7 +94,19 @@ def test_the_architecture_page_has_every_part_of_the_package():
     assert table("architecture.md", "The tree").keys() == parts
 
 
-@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_prose_is_wrapped_as_the_code_is(page):
+    """A table's row can't be wrapped, and a command's output is as it is printed."""
+    lines = re.sub(r"(?s)```console.*?```", "", page.read_text()).splitlines()
+    assert [line for line in lines if len(line) > (160 if line.startswith("|") else 120)] == []
+
+
+def test_the_example_in_the_configuration_reference_is_valid():
+    example = (ROOT / "docs/configuration.md").read_text().partition("```yaml\n")[2].partition("```")[0]
+    assert list(Config.model_validate(yaml.safe_load(example)).services) == ["shop"]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page

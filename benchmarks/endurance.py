@@ -1,6 +1,5 @@
 """python -m benchmarks.endurance [kills] [replay] [million]; all of them by default. The last takes over an hour."""
 
-import logging
 import os
 import random
 import signal
@@ -96,7 +95,6 @@ def replay(marks, folder):
 
 
 def million(marks, folder):
-    logging.getLogger("paho").setLevel(logging.CRITICAL)  # the publisher reports each of its own disconnections
     rng, sizes = random.Random(1), []
     with Mosquitto(folder) as broker:
         config = {"version": 1, "sources": {"bus": {"type": "mqtt", "url": broker.url}}, "services": SERVICES}

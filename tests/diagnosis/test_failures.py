@@ -114,6 +114,13 @@ def test_compare_stops_more_failures_and_not_the_release_that_mends_them(write_c
     assert found.failures == approx({"before": before, "after": after}, abs=0.01)
 
 
+def test_failures_that_are_no_longer_counted_are_not_called_mended(write_config):
+    uncounted = [{name: value for name, value in row.items() if name != "pay.errors"} for row in rows(0.3, 2)]
+    found = queuesight.compare(queuesight.load(write_config(SHOP, 60)), rows(0.3, 1), uncounted)
+    assert found.failures["after"] is None
+    assert not [note for note in found.notes if "fewer requests fail" in note]
+
+
 def test_every_format_states_both_sides_failures(write_config, tmp_path):
     for name, share in (("old", 0), ("new", 0.7)):
         (tmp_path / name).write_text("".join(f"{json.dumps(row)}\n" for row in rows(share, 1)))

@@ -8,4 +8,4 @@ def monthly(cores: float, price: float) -> float:
 
 
 def monthly_in_words(cores: float, price: float | None) -> str:
-    return f", or {monthly(cores, price):,.2f} a month" if price else ""
+    return f", or {monthly(cores, price):,.2f} a month at your price" if price else ""

@@ -91,10 +91,8 @@ def advise(
 
 def _print(found: Advice) -> None:
     load = "its load" if found.load == 1 else f"{found.load:g} times its load"
-    print(
-        f"From {found.hours:.3g} hours of history, for {load}. Expect {found.bad_minutes:.1%} of minutes to be bad; "
-        f"{found.bad_minutes_now:.1%} were."
-    )
+    print(f"From {found.hours:.3g} hours of history, in which {found.bad_minutes_now:.1%} of the minutes were bad.")
+    print(f"For {load}, expect {found.bad_minutes:.1%} to be bad with these settings.")
     for name, tier in found.processors.items():
         print(f"\n{name}")
         target = f"{tier.target_utilization:.0%} ({tier.target_cores * 1000:.0f}m)"

@@ -73,8 +73,9 @@ def _remarks(result: Comparison) -> list[str]:
         remarks.append(f"Headroom {change} the load that it had before.")
     if any(share is not None for share in result.failures.values()):
         was, now = ("not counted" if share is None else f"{share:.1%}" for share in result.failures.values())
-        remarks.append(f"Failed requests: {was} before, and {now} after.")
+        taken = " A side that doesn't count them is taken to have none." * (None in result.failures.values())
+        remarks.append(f"Failed requests: {was} before, and {now} after.{taken}")
     else:
-        remarks.append("Failed requests aren't counted; add ENTRY.errors, or a release that fails may look cheaper.")
+        remarks.append("Failed requests aren't counted. Give each route an `errors` signal, or failing may look cheap.")
     remarks.append(f"Windows compared: {result.windows['before']:,} before, and {result.windows['after']:,} after.")
     return remarks + [f"Note: {note}." for note in result.notes]

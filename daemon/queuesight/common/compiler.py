@@ -59,7 +59,7 @@ class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
     def compile_extra(self, function: Callable[..., Any]) -> object:
         if announce := compilation.announce:
             compilation.announce = None
-            announce("compiling the numerical core; this takes up to half a minute, once")
+            announce("compiling the numerical routines that this is the first to need; that takes up to half a minute")
         generator = self.state.targetctx.codegen()
         self.state.library = codegen.JITCodeLibrary(generator, function.__qualname__)
         self.state.library.enable_object_caching()

@@ -68,7 +68,7 @@ def adopt(setup: Setup, state: State, history: History, fit: Fit | None) -> Stat
     )
     tracked, planning = setup.choose(last.accepted)[0], replace(state.planning, room=None)
     if fit is None or not tracked:
-        return State(observed, None, {}, state.trust, planning)
+        return replace(state, observed=observed, model=None, cases={}, planning=planning)
     inputs, history = setup.inputs(last), refit_to(history, network)
     model = rebuild(
         setup, state.model, history, fit.select(network, tracked), state.cases, last.accepted, inputs, state.time
@@ -77,4 +77,4 @@ def adopt(setup: Setup, state: State, history: History, fit: Fit | None) -> Stat
     cases = {
         s: case for s, case in state.cases.items() if change_behind(nominal, s, case.before, case.after, case.since)
     }
-    return State(observed, model, cases, state.trust, planning)
+    return replace(state, observed=observed, model=model, cases=cases, planning=planning)

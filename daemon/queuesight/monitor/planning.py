@@ -11,6 +11,7 @@ from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
 from queuesight.capacity.room import Room, carry, room_of
 from queuesight.common.events import Event
+from queuesight.common.frozen import replace
 from queuesight.diagnosis.subjects import deviation_of
 from queuesight.estimation import tails
 from queuesight.estimation.baseline import Baseline
@@ -81,7 +82,8 @@ def look_ahead(
     elif found.factor == 0 and observation.condition.name == "healthy":
         found = NO_HEADROOM  # the model says that no load is low enough, and this one is
     model_only = tails.unmeasured(network, named, limits.corrections)
-    return Planning(forecaster, scaling, room), Outlook(horizons, found, highest, model_only, dict(needed.reasons))
+    outlook = Outlook(horizons, found, highest, model_only, dict(needed.reasons))
+    return replace(planning, forecaster=forecaster, scaling=scaling, room=room), outlook
 
 
 def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertainty:

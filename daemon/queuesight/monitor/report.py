@@ -43,7 +43,7 @@ class Report:
     recalibrated: bool = False
     modes: dict[str, float] = field(default_factory=dict)
     drift: list[str] = field(default_factory=list)
-    outcome: str = "empty"  # or tracked, idle, held, failed
+    outcome: str = "empty"  # or tracked, idle, held, failed, overrun, suspended
     measured: dict[str, float] = field(default_factory=dict)  # the signals that passed screening
     rejected: dict[str, str] = field(default_factory=dict)  # the others, with the cause
     warming_up: bool = True

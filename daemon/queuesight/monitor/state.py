@@ -1,4 +1,4 @@
-"""All that a monitor remembers. Its JSON form is what the state store keeps, so a change here needs a migration."""
+"""All that a monitor remembers. Its JSON is stored, so a new field needs a default, and other changes a migration."""
 
 from dataclasses import dataclass, field
 

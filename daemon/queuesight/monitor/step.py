@@ -62,7 +62,8 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
     model, milestones = remember(setup, model, observation, tracked, findings)
     if state.trust.reason and not trust.reason:
         model = forget_mended(setup, model, observation, tracked)
-    state, events = State(observed, model, cases, trust, planning), refits + alerts + milestones + verdicts
+    state = replace(state, model=model, cases=cases, trust=trust, planning=planning)
+    events = refits + alerts + milestones + verdicts
     if old := due_for_acceptance(cases, drift):
         state, accepted = accept(setup, state, old)
         estimate, events = setup.estimate(state.model or model, observation.inputs, state.time), events + accepted

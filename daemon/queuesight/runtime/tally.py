@@ -7,6 +7,7 @@ from queuesight.calibration.recalibration import OUTCOMES
 from queuesight.monitor.report import Report
 from queuesight.quality.screening import CAUSES
 
+# No window is `overloaded` any more, but queries that were written for 0.2.0 may name that counter.
 WINDOW_OUTCOMES = (
     *("tracked", "idle", "overloaded", "empty", "held", "failed", "overrun", "suspended"),
     *("duplicate", "late", "future", "invalid"),

@@ -1,4 +1,4 @@
-"""`/metrics`, made from the latest reports alone, so that whatever is stale or gone vanishes from it.
+"""`/metrics`, made anew from what each member last published, so that whatever is stale or gone vanishes from it.
 
 The text is written here, from templates that the members of a fleet share. prometheus_client, which gives the process's
 own metrics, would build and check an object for every sample at every scrape, and a large fleet has a million.

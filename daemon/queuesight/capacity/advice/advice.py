@@ -104,13 +104,15 @@ def _processor(
         why = "it never needs more than its fewest replicas, so this only adds some when load is half as high again"
     elif target < settings.utilization * given - 0.011 * given:
         why = f"under higher targets, too many minutes would {harm}"
+    spare = ", or 2 to keep a spare" if sizes.min() == 2 else ""
     reasons = {
         "target_utilization": f"{why}; it takes {mean:.1f} replicas on average, against {mean_now:.1f} now: {change}",
-        "min_replicas": f"what the quietest time needs, or 2 to keep a spare; the fewest were {replicas.min():g}",
+        "min_replicas": f"what the quietest time needs{spare}; the fewest were {replicas.min():g}",
         "max_replicas": f"the busiest time needs {sizes.max():g}, and the rest is for a surge; "
         f"the most were {replicas.max():g}",
         "cpu_request": f"a replica uses {used:.2f} cores at its busiest, of the {given:g} that it has now",
-        "cpu_limit": f"a lower one would slow requests by over {THROTTLING - 1:.0%} at its busiest, or bar its target; "
+        "cpu_limit": f"a lower one would slow requests by over {THROTTLING - 1:.0%} at its busiest, or keep it "
+        "from passing its target; "
         + (f"it is {given:g} now" if given < cores else "there is none now, which is also fine"),
     }
     most, saving = min(math.ceil(RESERVE * sizes.max()), bounds.max), price and monthly(saved, price)

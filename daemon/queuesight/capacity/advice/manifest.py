@@ -1,6 +1,7 @@
 """The advice as HorizontalPodAutoscalers."""
 
 import re
+import textwrap
 
 import yaml
 
@@ -8,7 +9,9 @@ from queuesight.capacity.advice.advice import Advice, ProcessorAdvice
 
 
 def manifests(advice: Advice) -> str:
-    return yaml.safe_dump_all((_autoscaler(*each) for each in advice.processors.items()), sort_keys=False)
+    notes = (textwrap.fill(f"Note: {note}.", 100, initial_indent="# ", subsequent_indent="# ") for note in advice.notes)
+    autoscalers = (_autoscaler(*each) for each in advice.processors.items())
+    return "\n".join([*notes, yaml.safe_dump_all(autoscalers, sort_keys=False)])
 
 
 def _autoscaler(processor: str, advice: ProcessorAdvice) -> dict[str, object]:

@@ -147,7 +147,7 @@ def compare_sides(question: Question, sides: Sides) -> Comparison:
     costs = replace(costs, failures={side: overall(network, own) for side, own in failures._asdict().items()})
     if failures.risen:
         return _as_failing(costs, failures)
-    return replace(costs, notes=costs.notes + [MENDED] * bool(failures.spared[0]))
+    return replace(costs, notes=costs.notes + [MENDED] * bool(failures.spared[0] and failures.after))
 
 
 def _as_failing(costs: Comparison, failures: BothSides) -> Comparison:
@@ -155,8 +155,9 @@ def _as_failing(costs: Comparison, failures: BothSides) -> Comparison:
     ratios = {}
     for address in failures.risen:
         was, now = failures.before.get(address, Failures(0.0, 0.0)), failures.after[address]
-        before, margin = max(was.share, RARE), 1.96 * math.sqrt(now.share * (1 - now.share) / now.requests)
-        ratio, low, high = ((now.share + z * margin) / before for z in (0, -1, 1))
+        before = max(was.share, RARE)
+        variance = (1 - now.share) / now.failed + (1 - before) / max(before * was.requests, 1.0)  # of the log ratio
+        ratio, low, high = (now.share / before * math.exp(z * math.sqrt(variance)) for z in (0, -1.96, 1.96))
         ratios[address] = Ratio(ratio, low, high, was.share, now.share)
     dearer = {subject: costs.parameters[subject] for subject in costs.dearer}
     rooms = costs.headroom | {"after": None} if costs.headroom else {}

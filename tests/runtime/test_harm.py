@@ -97,6 +97,10 @@ def test_a_bad_byte_sets_only_its_own_record_aside_and_an_empty_file_is_said(tmp
     daemon.start()
     assert [daemon.gauge("windows_total", service=name) for name in ("shop", "other")] == [0, 30]
     assert (daemon.gauge("damaged_records_total"), len(daemon.api("services/shop/history")["history"])) == (1, 30)
+    feed(broker, daemon, RECORDS[28:32])  # a broker sends again what wasn't acknowledged
+    assert [point["time"] for point in daemon.api("services/shop/history")["history"]] == [
+        record["time"] for record in RECORDS[:32]
+    ]
     daemon.stop()
     path.write_bytes(b"")
     assert daemon.start().events("state_damaged")[-1]["error"] == "the file is empty"

@@ -109,6 +109,7 @@ class Member:
         self._uncounted: list[Report] = []
         self._serial = 0  # of the last thing saved
         self._backlog = Backlog()
+        self._outlasted: list[float] = []  # the times of a history whose state was damaged
         self._saved: State | None = None  # None if the journal can't follow on from it
         self._gap_cause: str | None = "restart"  # of the windows that are missing before the next; None amid a sample
         self._lock = threading.Lock()
@@ -158,8 +159,11 @@ class Member:
             last, earlier = self.monitor.state.time, self._latest
             if (report := self._step(self._known_part(arrival.window), stopping)) is None:
                 return None
+            if earlier is None and last == NEVER:
+                self._outlasted = [point["time"] for point in unpack(store.history(self.name), ())]
+                last = self._outlasted[-1] if self._outlasted else NEVER
             self._record(arrival, report)
-            has_lost = self._count_gap(arrival, last if earlier or last != NEVER else _end_of(store.history(self.name)))
+            has_lost = self._count_gap(arrival, last)
             _log_news(report, earlier)
             self._backlog.settle(history)
             # By name, so that the members of a fleet take turns.
@@ -283,8 +287,14 @@ class Member:
             self.seen = arrival.seen if report.outcome in ("tracked", "idle") or report.error else self.seen
             self._latest, self._serial = report, self._serial + 1
             self._uncounted.append(report)
-            self._backlog.points.append(point_of(report))
+            if not self._was_shown(arrival.window):
+                self._backlog.points.append(point_of(report))
             self._backlog.events += report.events
+
+    def _was_shown(self, window: Window) -> bool:
+        """A member that begins afresh is sent, or fetches, windows that its history has already."""
+        times = self._outlasted
+        return bool(times) and (window.time in times or (window.sampled and window.time < times[-1]))
 
     def _count_gap(self, arrival: Arrival, last: float) -> bool:
         """Count the windows that never came. If the clock has also stepped back, they are at least one."""
@@ -322,11 +332,6 @@ class Member:
 def _restated(monitor: Monitor, report: Report | None) -> Report | None:
     """Estimates outlast a change of model; predictions don't."""
     return report and monitor.restate(with_outlook(replace(report, predicted={}, measured={}, mpard=None), Outlook()))
-
-
-def _end_of(history: list[bytes]) -> float:
-    """It outlasts a state that was damaged."""
-    return float(next((point["time"] for point in reversed(list(unpack(history[-1:], ())))), NEVER))
 
 
 def _in_words(error: Exception) -> str:

@@ -5,10 +5,15 @@ PIP := $(BIN)/pip install --quiet --no-compile
 # Most of what is installed is never imported, so Python compiles each module at its first use, and must keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint image scorecard bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes bench-faults
+.PHONY: demo quick test lint image scorecard
 
 demo: .venv/run
 	$(BIN)/queuesight demo
+
+# The core in process, and the docs. What is left out needs a server, or simulates days.
+quick: .venv/test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" tests/project/test_docs.py \
+		$(addprefix tests/,calibration capacity config diagnosis estimation quality simulator solver)
 
 test: .venv/test
 	tests/provide-servers
@@ -27,9 +32,9 @@ scorecard: .venv/test
 image:
 	deploy/try-image
 
-bench-solver bench-shapes bench-tracking bench-drift bench-capacity bench-discovery bench-compare bench-load-test bench-papers bench-real-tier bench-endurance bench-cost bench-fleet bench-page bench-arena bench-ramps bench-kubernetes bench-faults: .venv/bench
+bench-%: .venv/bench
 	tests/provide-servers
-	$(BIN)/python -m benchmarks.$(subst -,_,$(@:bench-%=%))
+	$(BIN)/python -m benchmarks.$(subst -,_,$*)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

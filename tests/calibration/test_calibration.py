@@ -136,6 +136,7 @@ def logged(scv=1, discipline="fcfs"):
     return problem_of(model, ["a.demand", "b.demand"], requests=requests)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scv", [0.25, 1, 3])
 @pytest.mark.parametrize(
     ("method", "tolerance"), [("departures", 0.06), ("max-likelihood", 0.08), ("response-regression", 0.25)]

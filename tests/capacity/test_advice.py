@@ -83,6 +83,7 @@ def test_a_pool_is_not_sized_to_hold_the_queue_of_a_full_cpu():
     assert pool_size(network, network.values, 0).held == approx(0.9 / (1 - 0.9), rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_command_prints_an_autoscaler_and_says_what_the_history_lacks(tmp_path):
     config, file = tmp_path / "config.yaml", tmp_path / "windows.jsonl"
     service = {"model": MODEL, "objectives": {"api.latency": OBJECTIVE}}

@@ -12,6 +12,7 @@ DAY = 240  # windows; the memory goes by load, so a short day serves
 BEYOND = {f"{name}.rate": 1.95 * route["rate"] for name, route in ROUTES.items()}  # 1.3 times the peak
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("habit", [{}, {"elasticity": -0.25}, {"elasticity": 0.1}, {"burst": 3}], ids=str)
 def test_headroom_points_to_a_load_never_seen_by_night_and_by_day(habit):
     monitor = monitor_of(GUESSED, WINDOW, objectives={"find.latency": latency_under(BEYOND, **habit)})

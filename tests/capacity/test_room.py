@@ -1,6 +1,7 @@
 """Headroom that is carried along between searches."""
 
 import numpy as np
+import pytest
 from pytest import approx
 
 from tests.support.models import TWO_TIERS, monitor_of, simulated_windows
@@ -12,6 +13,7 @@ def loads(count):
     return [{"browse.rate": 40 + 25 * np.sin(i / 40), "buy.rate": 12 + 5 * np.sin(i / 27)} for i in range(count)]
 
 
+@pytest.mark.slow
 def test_gauges_that_are_carried_along_stay_with_a_fresh_search():
     monitor, searches, errors = monitor_of(TWO_TIERS, **SERVICE), set(), []
     for i, window in enumerate(simulated_windows(TWO_TIERS, loads(300))):

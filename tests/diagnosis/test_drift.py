@@ -51,6 +51,7 @@ def test_it_clears_with_hysteresis():
     assert (reports[79].drift, reports[-1].drift) == (["api.demand"], [])
 
 
+@pytest.mark.slow
 def test_a_slow_creep_is_measured_from_the_baseline():
     reports = track(ONE_QUEUE, demands((0.01, 30), *((0.01 * 1.0003**i, 1) for i in range(1200))), track=["api.demand"])
     assert reports[-1].drift == ["api.demand"]

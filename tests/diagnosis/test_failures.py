@@ -37,6 +37,7 @@ def replayed(*stretches, **options):
     return [monitor.step(window) for window in windows(*stretches, **options)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.2, 0.8, 1.0])
 def test_failing_never_reads_as_cheaper_or_roomier(share):
     reports = replayed((40, 0, 1), (50, share, 1), (10, 0, 1))

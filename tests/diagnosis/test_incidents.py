@@ -30,6 +30,7 @@ def windows_with(change, window):
     return simulate(NETWORK, schedule, window, 1).windows(START, SIGNALS), before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [15, 60])
 @pytest.mark.parametrize("change", [{"read.demand": 0.09}, {"write.delay": 0.7}, {"home.calls.read": 12}], ids=str)
 def test_a_release_that_fills_a_tier_is_named_within_five_minutes_in_one_alert(change, window):

@@ -36,6 +36,7 @@ def suspected(reports):
     return {suspect.subject for report in reports for suspect in report.suspects}
 
 
+@pytest.mark.slow
 def test_a_regression_gets_one_alert_with_its_evidence_and_a_rollback_clears_it(go_on):
     schedule = cycle(100, DAY)
     column(schedule, "find.demand")[20:70] *= 1.3
@@ -120,6 +121,7 @@ def test_without_cpu_a_slower_dependency_is_only_a_slower_route():
     assert (event.subject, "CPU and waiting can't be told apart" in event.detail) == ("find.latency", True)
 
 
+@pytest.mark.slow
 def test_a_creep_of_3_percent_a_day_is_reported():
     """Each window stands for a quarter of an hour."""
     schedule = cycle(14 * 96, 96)
@@ -130,6 +132,7 @@ def test_a_creep_of_3_percent_a_day_is_reported():
     assert raised[0][0] < 10 * 96
 
 
+@pytest.mark.slow
 def test_chance_seldom_raises_an_alert():
     runs = [track(GUESSED, windows_of(cycle(LEARNED, DAY), seed), WINDOW) for seed in range(1, 7)]
     assert sum(len(events(reports, "drift")) for reports in runs) <= 1

@@ -15,6 +15,7 @@ from tests.support.random_models import of_any_kind
 WINDOW, RELOAD = 20, 28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(13), 14, 15, 16])  # 13 mixes users and messages, and takes a minute to solve
 def test_no_window_fails(seed):
     model, rng = of_any_kind(seed), np.random.default_rng(seed)

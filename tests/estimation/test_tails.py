@@ -78,6 +78,7 @@ def test_a_change_in_what_the_mean_is_taken_from_is_no_drift():
     assert reports[-1].mpard is not None
 
 
+@pytest.mark.slow
 def test_a_percentile_that_comes_to_a_full_memory_is_learned():
     windows = windows_of(ONE_QUEUE, [{"api.rate": 3}] * 900, "api.latency", "api.p95")
     late = [

@@ -99,6 +99,7 @@ def test_a_window_with_few_requests_weighs_little():
     assert abs(moved(0.03)) < 0.02 < 0.2 < moved(8)
 
 
+@pytest.mark.slow
 def test_a_fixed_mix_leaves_the_split_of_one_cpu_figure_open_but_its_variance_bounded():
     loads = [{"browse.rate": 30 * f, "buy.rate": 10 * f} for f in 1 + 0.3 * np.sin(np.arange(3000) / 50)]
     reports = track(
@@ -159,6 +160,7 @@ SIGNALS = network_of(TWO_TIERS).addresses("rate", "latency", "busy", "replicas",
 NUMBERS = st.floats() | st.floats(1e-4, 3) | st.floats(1, 200) | st.just(0.0)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.dictionaries(st.sampled_from(SIGNALS), NUMBERS), min_size=1, max_size=12),
     st.sampled_from(["imm", "ekf"]),

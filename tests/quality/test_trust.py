@@ -5,6 +5,7 @@ from queuesight.common.window import Window
 from tests.support.models import ONE_QUEUE, START, TWO_TIERS, events, noisy_windows, tier, track
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_more_cpu_than_latency_allows_withholds_capacity_until_it_is_mended(seed):
     model, rng = tier({"api": {"rate": 5, "demand": 0.01}}, cores=4), np.random.default_rng(seed)

@@ -74,18 +74,18 @@ def test_the_journal_brings_back_windows_and_bad_readings_bit_for_bit(tmp_path, 
     assert (one.state, one.memory, one.report, one.journal) == (other.state, other.memory, other.report, ())
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_the_state_of_each_version_opens_whole(tmp_path, broker, mqtt_daemon, version):
-    """Each file was left by a daemon that had taken the first 31 of `RECORDS`. None must ever be made again."""
+@pytest.mark.parametrize(("version", "taken"), [(1, 31), (2, 31), (3, 36)])
+def test_the_state_of_each_version_opens_whole(tmp_path, broker, mqtt_daemon, version, taken):
+    """Each file was left by a daemon that had taken so many of `RECORDS`, and alerted. None must ever be made again."""
     (tmp_path / "state").mkdir()
     shutil.copy(ROOT / f"tests/fixtures/state-v{version}.db", tmp_path / "state" / FILE)
     daemon = mqtt_daemon()
-    assert (daemon.gauge("drift", parameter="api.demand"), daemon.gauge("windows_total")) == (1, 31)
-    assert len(daemon.api("services/shop/history")["history"]) == 31
+    assert (daemon.gauge("drift", parameter="api.demand"), daemon.gauge("windows_total")) == (1, taken)
+    assert len(daemon.api("services/shop/history")["history"]) == taken
     assert len(daemon.api("services/shop/events")["events"]) == 3
-    feed(broker, daemon, 31, 35)
+    feed(broker, daemon, taken, 38)
     daemon.stop(signal.SIGKILL)
-    feed(broker, daemon.start(), 35, 40)
+    feed(broker, daemon.start(), 38, 40)
     assert daemon.gauge("demand_seconds") == approx(undisturbed(), rel=0.01)
     assert daemon.gauge("drift_ratio", parameter="api.demand") == approx(3, rel=0.02)
     assert daemon.api("services/shop")["report"]["drift_since"] == {"api.demand": RECORDS[25]["time"]}

@@ -58,6 +58,7 @@ def test_machine_repairman(users):
     assert (result["api.throughput"], result["api.latency"]) == approx((throughput, users / throughput - 1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("users", [(12, 0), (3, 4), (20, 1)])
 def test_closed_product_form_network_against_exact_mean_value_analysis(users):
     demands, think = np.array([[0.03, 0.01], [0.005, 0.08]]), np.array([0.2, 0.5])

@@ -192,7 +192,17 @@ class Sequence:
         for event in (e for kind in ("baseline", "drift", "drift_cleared") for e in self.daemon.events(kind)):
             if event["service"] == name and (number := self.times.index(event["time"])) in kept:
                 self.faults["events"] += 1
-                assert (event["time"], event["event"]) in stored or self.damaged(number, {"events"}), event
+                is_stored = (event["time"], event["event"]) in stored
+                assert is_stored or self.damaged(number, {"events"}) or self.undone(event), (event, self.daemon.log)
+
+    def undone(self, event):
+        """Were windows that led to it counted as lost afterwards? The broker may then have sent its own again."""
+        return any(
+            (loss["service"], loss["cause"]) == (event["service"], "restart")
+            and loss["timestamp"] > event["timestamp"]
+            and self.times.index(loss["before"]) <= self.times.index(event["time"])
+            for loss in self.daemon.events("windows_lost")
+        )
 
     def damaged(self, number, tables):
         """Was damage to one of these logged after that window had been made?"""

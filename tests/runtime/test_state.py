@@ -137,6 +137,23 @@ def test_damaged_state_is_set_aside_and_said_so(tmp_path, broker, mqtt_daemon, d
     assert daemon.gauge("state_healthy") == 1
 
 
+def test_whichever_bit_of_the_header_flips_the_state_is_kept_or_counted_and_can_be_written(tmp_path):
+    def save(store, event):
+        store.save(Row("shop", "shop", "[]", "", 0, "{}", None, b"{}"), (b"", 0), [event], history=10)
+        store.commit()
+
+    with closing(Store(tmp_path)) as store:
+        save(store, b"before")
+    for byte, bit in itertools.product(range(100), range(8)):
+        (data := bytearray((tmp_path / FILE).read_bytes()))[byte] ^= 1 << bit
+        (folder := tmp_path / f"{byte}.{bit}").mkdir()
+        (folder / FILE).write_bytes(data)
+        with closing(Store(folder)) as store:
+            save(store, b"after")
+            assert store.healthy, folder.name
+            assert store.events("shop") == [b"before", b"after"] or store.damaged, folder.name
+
+
 def test_a_second_daemon_and_a_newer_schema_are_refused(tmp_path, mqtt_daemon):
     daemon, path = mqtt_daemon(), tmp_path / "state" / FILE
     second = cli("run", daemon.config_file, "--listen", "127.0.0.1:0")

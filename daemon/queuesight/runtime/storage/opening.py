@@ -15,6 +15,7 @@ from queuesight.runtime.storage.tables import FILE, SEALED, UPGRADES, VERSION, D
 # Any other error says that the file is at fault, and not the disk.
 _OF_THE_DISK = ("SQLITE_CANTOPEN", "SQLITE_IOERR", "SQLITE_FULL", "SQLITE_PERM", "SQLITE_BUSY", "SQLITE_READONLY")
 _LOG_HEADER, _FRAME_HEADER = 32, 24  # bytes
+_WRITE_VERSION = 18  # its place in the file
 
 
 def connect(name: str, *, uri: bool = False) -> sqlite3.Connection:
@@ -50,6 +51,16 @@ def prepare(db: sqlite3.Connection, path: Path | None = None) -> sqlite3.Connect
             raise Damaged(str(error)) from None
         raise
     return db
+
+
+def check_header(path: Path) -> None:
+    """For what SQLite would put up with: it starts an empty file afresh, and opens one of a later format read-only."""
+    with path.open("rb") as file:
+        header = file.read(_WRITE_VERSION + 1)
+    if not header:
+        raise Damaged("the file is empty")
+    if header[_WRITE_VERSION:] > b"\2":
+        raise Damaged("its header forbids writing")
 
 
 def has_a_spoiled_log(path: Path) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from queuesight.common.errors import RunError
 from queuesight.common.logs import log
-from queuesight.runtime.storage.opening import connect, has_a_spoiled_log, in_memory, prepare, reason_of
+from queuesight.runtime.storage.opening import check_header, connect, has_a_spoiled_log, in_memory, prepare, reason_of
 from queuesight.runtime.storage.salvage import aside_of, replace_with, salvage
 from queuesight.runtime.storage.tables import FILE, VERSION, Damaged, Record, Row, records_of, row_of, sealed
 
@@ -144,11 +144,11 @@ class Store:
             os.close(self._claim)
             raise RunError(f"another daemon is already using {path.parent}; give each its own `state` folder") from None
         try:
-            if path.exists() and not path.stat().st_size:
-                raise Damaged("the file is empty")
-            if path.exists() and has_a_spoiled_log(path):
-                self.damaged["log"] += 1
-                raise Damaged("the end of its log is spoiled")
+            if path.exists():
+                check_header(path)
+                if has_a_spoiled_log(path):
+                    self.damaged["log"] += 1
+                    raise Damaged("the end of its log is spoiled")
             return prepare(connect(str(path)), path)
         except Damaged as error:
             whole, lost = salvage(path)

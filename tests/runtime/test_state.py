@@ -206,6 +206,15 @@ def test_retention_is_bounded(tmp_path):
         assert len(store.events("shop")) == EVENTS_KEPT
 
 
+def test_a_journal_entry_behind_a_gap_never_follows_a_later_state(tmp_path):
+    row = Row("shop", "shop", "[]", "", 0, "{}", None, b"{}")
+    with closing(Store(tmp_path)) as store:
+        store.save(row._replace(serial=1), (b"", 0), [], history=10)
+        store.note("shop", 3, b"of another past")
+        store.save(row._replace(serial=2), (b"", 0), [], history=10)
+        assert [row.journal for row in store.rows()] == [()]
+
+
 def reload(daemon: Daemon, config, event="reloaded"):
     before = len(daemon.events(event))
     daemon.write(config)

@@ -1,12 +1,13 @@
 """A member's history and events, from when they are made until the store is known to have them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from queuesight.common.events import Event
 from queuesight.runtime.points import Point
-from queuesight.runtime.storage.store import EVENTS_KEPT, Transaction
+from queuesight.runtime.storage.store import EVENTS_KEPT, Store, Transaction
 
 
 class _Handed(NamedTuple):
@@ -29,7 +30,14 @@ class Backlog:
     def noted_in(self, transaction: Transaction) -> None:
         self._handed.append(_Handed(transaction, (), ()))
 
-    def settle(self, history: int) -> None:
+    @contextmanager
+    def settled(self, store: Store, history: int) -> Iterator[None]:
+        """Within it, no earlier write can turn out to be lost, so what is written follows on from what is stored."""
+        with store.lock:
+            self._settle(history)
+            yield
+
+    def _settle(self, history: int) -> None:
         """Take back what a failed write has lost. Of that, it keeps as much as the store would."""
         waiting = []
         for handed in reversed(self._handed):

@@ -165,15 +165,15 @@ class Member:
             self._record(arrival, report)
             has_lost = self._count_gap(arrival, last)
             _log_news(report, earlier)
-            self._backlog.settle(history)
             # By name, so that the members of a fleet take turns.
             is_due = (self._serial + zlib.crc32(self.name.encode())) % JOURNAL == 0
             repeatable = not (report.events or report.error or arrival.rewind or has_lost or self.is_slow)
-            if is_due or not repeatable or self._saved is None or self._backlog.broken:
-                self._save(store, history)
-            else:
-                entry = ARRIVAL.dump_json([arrival], exclude_defaults=True)
-                self._backlog.noted_in(store.note(self.name, self._serial, entry))
+            with self._backlog.settled(store, history):
+                if is_due or not repeatable or self._saved is None or self._backlog.broken:
+                    self._save(store, history)
+                else:
+                    entry = ARRIVAL.dump_json([arrival], exclude_defaults=True)
+                    self._backlog.noted_in(store.note(self.name, self._serial, entry))
             return report
 
     def publish(self) -> None:
@@ -192,14 +192,14 @@ class Member:
             earlier = self.monitor.state, self._latest
             events = self.monitor.accept(subjects)
             self._latest, self._serial = self._latest and self.monitor.restate(self._latest), self._serial + 1
-            self._backlog.settle(history)
-            self._backlog.events += events
-            transaction = self._save(store, history)
+            with self._backlog.settled(store, history):
+                self._backlog.events += events
+                transaction = self._save(store, history)
             store.commit()
             if transaction.lost:
                 self.monitor.state, self._latest = earlier
-                self._backlog.settle(history)
-                self._backlog.events = [event for event in self._backlog.events if event not in events]
+                with self._backlog.settled(store, history):
+                    self._backlog.events = [event for event in self._backlog.events if event not in events]
                 raise unsaved
         _log_events(self.name, events)
         self.publish()
@@ -227,20 +227,17 @@ class Member:
 
     def close(self, store: Store, history: int) -> None:
         """Leave no journal, so that the next start is quick."""
-        with self._lock:
-            self._backlog.settle(history)
+        with self._lock, self._backlog.settled(store, history):
             if self._backlog.points or self._backlog.broken:
                 self._save(store, history)
 
     def history(self, store: Store, length: int) -> list[dict[str, Any]]:
-        with self._lock:
-            self._backlog.settle(length)
+        with self._lock, self._backlog.settled(store, length):
             stored, later = store.history(self.name), list(self._backlog.points)
         return list(unpack(stored, later))[-length:]
 
     def events(self, store: Store, history: int) -> list[Event]:
-        with self._lock:
-            self._backlog.settle(history)
+        with self._lock, self._backlog.settled(store, history):
             return [*map(EVENT.validate_json, store.events(self.name)), *self._backlog.events][-EVENTS_KEPT:]
 
     def _known_part(self, window: Window) -> Window:

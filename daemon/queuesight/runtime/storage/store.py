@@ -43,7 +43,7 @@ class Store:
         self.damaged = Counter[str]()  # records that were lost, by table
         self._durable, self._failing = True, False
         self._transaction = Transaction()
-        self._lock = threading.Lock()
+        self.lock = threading.RLock()  # while it is held, no other thread commits a transaction, or loses one
         self._claim: int | None = None
         try:
             self._db = in_memory() if self.path is None else self._open(self.path)
@@ -58,16 +58,16 @@ class Store:
 
     def close(self) -> None:
         self.commit()
-        with self._lock:
+        with self.lock:
             self._db.close()
         if self._claim is not None:
             os.close(self._claim)
 
     def rows(self) -> Iterator[Row]:
-        with self._lock:
+        with self.lock:
             names = [name for (name,) in self._db.execute("SELECT name FROM members")]
         for name in names:
-            with self._lock:
+            with self.lock:
                 row = row_of(self._db, name, VERSION)
             if row:
                 yield row
@@ -76,6 +76,8 @@ class Store:
         """`points` are packed, with their count."""
         with self._writing() as transaction:
             self._put("members", row._replace(seen=float(row.seen))[:9])
+            # Entries that were once cut off by a gap would follow on from a later state, and be taken for its own.
+            self._db.execute("DELETE FROM journal WHERE member = ? AND serial > ?", (row.name, row.serial))
             if row.memory is not None:
                 self._put("memories", (row.name, row.memory))
             self._append("history", row.name, [points] if points[1] else [], history)
@@ -83,7 +85,7 @@ class Store:
         return transaction
 
     def note(self, name: str, serial: int, window: bytes) -> Transaction:
-        """The journal is a ring, so nothing is ever deleted from it."""
+        """The journal is a ring, so its old entries need no deleting."""
         with self._writing() as transaction:
             self._put("journal", (name, serial % JOURNAL, serial, window))
         return transaction
@@ -111,7 +113,7 @@ class Store:
         return self._log("events", name)
 
     def recall(self, key: str) -> str | None:
-        with self._lock, suppress(sqlite3.Error):
+        with self.lock, suppress(sqlite3.Error):
             for (text,) in self._db.execute("SELECT topic FROM subscriptions WHERE session = ?", (key,)):
                 return str(text)
         return None
@@ -129,7 +131,7 @@ class Store:
         self.commit()
         try:
             if not aside.exists():  # or this start has just set the whole file aside
-                with self._lock, closing(sqlite3.connect(aside)) as copy:
+                with self.lock, closing(sqlite3.connect(aside)) as copy:
                     self._db.backup(copy)
         except sqlite3.Error:
             return None
@@ -161,7 +163,7 @@ class Store:
 
     @contextmanager
     def _writing(self) -> Iterator[Transaction]:
-        with self._lock:
+        with self.lock:
             try:
                 yield self._transaction
             except sqlite3.Error as error:
@@ -186,6 +188,6 @@ class Store:
             self._db.execute(f"DELETE FROM {table} WHERE member = ? AND number <= ?", (name, last - kept))
 
     def _log(self, table: str, name: str) -> list[bytes]:
-        with self._lock, suppress(sqlite3.Error):
+        with self.lock, suppress(sqlite3.Error):
             return [data for _, _, data in records_of(self._db, table, name)]
         return []

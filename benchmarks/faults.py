@@ -9,7 +9,7 @@ from pathlib import Path
 from benchmarks.common import Marks
 from tests.support.faults import play
 
-AT_ONCE = 4  # they mostly wait
+AT_ONCE = 6  # they mostly wait
 
 
 def attempt(seed):

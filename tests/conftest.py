@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does, and before numpy loads
@@ -11,7 +12,7 @@ from hypothesis import settings
 
 from queuesight.config.schema import Config
 from queuesight.runtime.warm_up import warm_up
-from tests.support.models import ONE_QUEUE, TWO_TIERS, simulated
+from tests.support.models import ONE_QUEUE, TWO_TIERS, simulated, solved, tier
 from tests.support.servers import Daemon, Missing, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -29,15 +30,24 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
+def compile_the_rarer_kernels():
+    simulated(ONE_QUEUE, 1)
+    solved(tier({name: {"users": 2, "think": 1, "demand": 0.01} for name in "ab"}))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
     """Fill numba's cache once. Otherwise each worker, and each process that a test starts, would compile the same."""
     if hasattr(session.config, "workerinput"):
         return
     with ProcessPoolExecutor(1) as pool:
-        simulation = pool.submit(simulated, ONE_QUEUE, 1)
+        others = pool.submit(compile_the_rarer_kernels)
         warm_up(Config.model_validate({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
-        simulation.result()
+        others.result()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all that the tests import
 
 
 @pytest.fixture

@@ -1,5 +1,7 @@
 """What the server that forks the command has loaded: its code, and the compiled kernels."""
 
+import gc
+
 import queuesight.cli.app
 import queuesight.discovery.draft
 import queuesight.interface
@@ -9,3 +11,4 @@ from queuesight.runtime.warm_up import warm_up
 from tests.support.models import TWO_TIERS
 
 warm_up(queuesight.load({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
+gc.freeze()  # or a fork's first collection would copy every page

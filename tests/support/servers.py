@@ -54,14 +54,14 @@ def free_port():
 
 def until(condition, seconds=60, what="the condition"):
     """The first true value of `condition()`. A server that isn't up yet counts as false."""
-    deadline = time.monotonic() + seconds
-    while time.monotonic() < deadline:
+    started = time.monotonic()
+    while (waited := time.monotonic() - started) < seconds:
         try:
             if value := condition():
                 return value
         except OSError:
             pass
-        time.sleep(0.05)
+        time.sleep(min(0.05 + waited / 20, 0.3))  # a long wait needn't take the CPU from other tests
     raise TimeoutError(f"waited {seconds} s for {what}")
 
 
@@ -300,7 +300,8 @@ class Daemon(Process):
         return http(f"{self.url}/metrics")[1]
 
     def gauge(self, name, **labels):
-        return Gauges(self.metrics()).get(name, **labels)
+        lines = (line for line in self.metrics().splitlines() if line.startswith(f"queuesight_{name}"))
+        return Gauges("\n".join(lines)).get(name, **labels)
 
     def wait_for(self, name, value, seconds=60, **labels):
         """Until the gauge equals `value`, or satisfies it if that is a function."""

@@ -55,8 +55,7 @@ def windows(_):
             times.append(time.process_time())
         healthy, hurt = (part.mean() * 1e3 for part in np.split(np.diff(times), [DAY]))
         print(f"{tiers} tiers: {healthy:.1f} ms healthy; {hurt:.1f} ms while {report.condition}, with {report.drift}")
-    then, now = (cost_of_a_window(c, data("incidents/15s")) * 1e3 for c in (earlier.command(RELEASE), QUEUESIGHT))
-    print(f"incidents/15s: {now:.1f} ms, and {then:.1f} ms in {RELEASE}")
+    print(f"incidents/15s: {cost_of_a_window(QUEUESIGHT, data('incidents/15s')) * 1e3:.1f} ms")
 
 
 def day(marks):

@@ -9,7 +9,6 @@ import json
 import logging
 import os
 import random
-import re
 import resource
 import signal
 import threading
@@ -43,12 +42,6 @@ class Forked(Daemon):
     def _read(self, pipe):
         with os.fdopen(pipe) as lines:
             self.lines.extend(lines)
-
-    def gauge(self, name, service=None):
-        """Parsing all of them at each look would cost more than the daemon does."""
-        labels = f'{{service="{service}"}}' if service else r"\S*"
-        found = re.search(rf"(?m)^queuesight_{name}{labels} (\S+)", self.metrics())
-        return found and float(found[1])
 
     def stop(self, number=signal.SIGTERM):
         assert super().stop(number) == (0 if number == signal.SIGTERM else -number), self.log

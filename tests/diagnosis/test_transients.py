@@ -124,7 +124,7 @@ def test_without_cpu_a_slower_dependency_is_only_a_slower_route():
 @pytest.mark.slow
 def test_a_creep_of_3_percent_a_day_is_reported():
     """Each window stands for a quarter of an hour."""
-    schedule = cycle(11 * 96, 96)
+    schedule = cycle(14 * 96, 96)
     column(schedule, "find.demand")[:] *= 1.03 ** (np.arange(len(schedule)) / 96)
     windows = [replace(w, time=START + 15 * (w.time - START)) for w in windows_of(schedule)]
     raised = events(track(GUESSED, windows, 15 * WINDOW), "drift")
@@ -134,7 +134,7 @@ def test_a_creep_of_3_percent_a_day_is_reported():
 
 @pytest.mark.slow
 def test_chance_seldom_raises_an_alert():
-    runs = [track(GUESSED, windows_of(cycle(LEARNED, DAY), seed), WINDOW) for seed in range(1, 5)]
+    runs = [track(GUESSED, windows_of(cycle(LEARNED, DAY), seed), WINDOW) for seed in range(1, 7)]
     assert sum(len(events(reports, "drift")) for reports in runs) <= 1
     assert np.mean([bool(report.drift) for reports in runs for report in reports]) < 0.002
 

@@ -101,7 +101,7 @@ def test_a_window_with_few_requests_weighs_little():
 
 @pytest.mark.slow
 def test_a_fixed_mix_leaves_the_split_of_one_cpu_figure_open_but_its_variance_bounded():
-    loads = [{"browse.rate": 30 * f, "buy.rate": 10 * f} for f in 1 + 0.3 * np.sin(np.arange(1500) / 50)]
+    loads = [{"browse.rate": 30 * f, "buy.rate": 10 * f} for f in 1 + 0.3 * np.sin(np.arange(3000) / 50)]
     reports = track(
         TWO_TIERS,
         noisy_windows(TWO_TIERS, loads, signals=["web.busy", "db.busy"]),

@@ -45,6 +45,20 @@ def test_a_release_that_fills_a_tier_is_named_within_five_minutes_in_one_alert(c
     assert last.headroom <= 1
 
 
+@pytest.mark.slow
+def test_an_alert_keeps_its_name_while_a_tier_with_one_entry_stays_full():
+    model = chain(
+        ("web", {"cores": 2}, 64, {"home": {"rate": 20, "demand": 0.02, "calls": {"read": 0.8}}}),
+        ("db", {"cores": 2}, 64, {"read": {"demand": 0.02, "delay": 0.005}}),
+    )
+    network = network_of(model)
+    schedule = np.tile(network.values, (180, 1))
+    schedule[:, network.spans["rate"]] *= 1 + 0.5 * np.sin(np.arange(180) / 12)[:, None]
+    schedule[90:] = network.with_values({"read.demand": 0.125})
+    windows = simulate(network, schedule, 60, 4).windows(START, network.addresses("rate", "latency", "busy"))
+    assert [event.subject for _, event in events(track(model, windows, 60), "drift")] == ["read.demand"]
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [({"home.rate": 120}, "home.rate"), ({"web.replicas": 1, "home.rate": 25}, "web.replicas")],

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints
+from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.frozen import replace
 from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
 from queuesight.estimation.causes import OUTLIER, STEP, WARMING, Causes
 from queuesight.estimation.hypotheses import Hypotheses
@@ -16,6 +17,7 @@ TAIL = 1.5  # the exponent with which larger changes are rarer
 NO_PART = 1e-5  # a smaller share of a signal is that of an idle route, or a rounding error
 BURST = 0.5  # the size of a brief rise that may be a process starting
 NO_JOB = 9.0  # taken off those of background CPU where a tier is full, which hides whose work that is
+PINNED_CREDIT = 0.5  # the most log odds, on average, that a pinned CPU gives a job in a window by merely staying level
 LIKELIEST = -2.0  # no change in one window has higher log odds
 
 
@@ -23,7 +25,7 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
     """`expected` has, by processor, the lifetimes of the changes that a known event makes likelier."""
     nominal, causes, shifts = sensor.nominal, sensor.nominal.causes, belief.shifts()
     cause, lifetime, odds, falling, size = causes.onsets
-    odds = odds - NO_JOB * (causes.kinds["background"] & sensor.full[causes.processors])[cause]
+    odds = odds - NO_JOB * _hidden_jobs(sensor)[cause]
     unrest = (belief.unrest * causes.modelled)[cause] * (lifetime == STEP)
     odds += AGAIN * (unrest > 3 * NEGLIGIBLE)
     if len(belief.sizes):  # a process starts with a burst of CPU
@@ -37,6 +39,21 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
     return fresh._replace(
         falling=falling * (shifts[cause] <= 0), variance=size**2 + (unrest / 2) ** 2, least=least[cause]
     )
+
+
+def without_pinned_credit(belief: Belief, sensor: Sensor) -> Belief:
+    """A full tier's throughput varies while its CPU can't. That looks like a job, whatever has filled the tier."""
+    if not sensor.full.any():
+        return belief
+    hypotheses, rivals = belief.hypotheses, _hidden_jobs(sensor)[belief.hypotheses.cause]
+    rivals[: len(belief.sizes)] = False
+    return replace(belief, hypotheses=hypotheses._replace(odds=hypotheses.odds - PINNED_CREDIT * rivals))
+
+
+def _hidden_jobs(sensor: Sensor) -> Flags:
+    """By cause: is it the background of a full tier?"""
+    causes = sensor.nominal.causes
+    return causes.kinds["background"] & sensor.full[causes.processors]
 
 
 def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:

@@ -33,7 +33,7 @@ from queuesight.estimation.hypotheses import (
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import UNLEARNED, covariance_of, learn_noise, sources_of
 from queuesight.estimation.nominal import Covariance, Nominal
-from queuesight.estimation.onsets import fresh_hypotheses, hypotheses_of, widened
+from queuesight.estimation.onsets import fresh_hypotheses, hypotheses_of, widened, without_pinned_credit
 from queuesight.estimation.sensor import Linearization, Sensor, scale_of
 from queuesight.model.network import Network
 
@@ -101,7 +101,7 @@ class Tracker:
     ) -> tuple[Belief, Innovation]:
         nominal, causes, stationary = sensor.nominal, sensor.nominal.causes, _stationary(belief, sensor.nominal)
         aged = predict(settle(belief), stationary, time, math.exp(-abs(time - belief.time) / WANDER_TIME))
-        prior = with_endings(aged, causes.seconds)
+        prior = with_endings(without_pinned_credit(aged, sensor), causes.seconds)
         deviation = prior.deviation()
         linear = sensor.at(point := _feasible(deviation, nominal))
         if not len(linear.signals):

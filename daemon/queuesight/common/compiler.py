@@ -13,9 +13,10 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
-from numba.core import caching, codegen, compiler
+from numba.core import caching, codegen
 from numba.core.runtime import rtsys
 
+from queuesight.common.borrowing import BorrowingCompiler
 from queuesight.common.compiled import compilation
 
 _PACKAGE = Path(__file__).parents[1]
@@ -31,7 +32,7 @@ def kernel(function: Callable[..., Any], **options: object) -> Any:
 
 
 def inner(function: Callable[..., Any], **options: object) -> Any:
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    return numba.njit(pipeline_class=BorrowingCompiler, no_cpython_wrapper=True, **_OPTIONS, **options)(function)
 
 
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -53,7 +54,7 @@ class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
         return SimpleNamespace(set_env=lambda *_: None)
 
 
-class _KernelCompiler(compiler.Compiler):  # type: ignore[misc]
+class _KernelCompiler(BorrowingCompiler):
     """Whatever else is compiled meanwhile becomes a `_Part`. numba's lock keeps other threads out."""
 
     def compile_extra(self, function: Callable[..., Any]) -> object:
@@ -77,7 +78,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        sources = sorted(_sources_of(Path(function.__code__.co_filename), {Path(__file__)}))
+        sources = sorted(_sources_of(Path(function.__code__.co_filename), _sources_of(Path(__file__), set())))
         stamp = hashlib.sha256("".join(map(_text_of, sources)).encode()).hexdigest()
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 

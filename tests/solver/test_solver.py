@@ -234,12 +234,11 @@ def open_model(seed):
 def test_the_closed_form_for_open_models_agrees_with_the_general_solver(seed):
     network, rows, threads = open_model(seed)
     general, quick = Solution(*map(np.zeros_like, solve(network, rows))), solve(network, rows)
-    solve_rows(network.shape, rows, general.measurements, *general[3:])
+    pools = np.zeros((len(rows), len(network.tasks)), bool)
+    solve_rows(network.shape, rows, np.arange(len(rows)), pools.copy(), general.measurements, *general[3:])
     assert quick.measurements == approx(general.measurements, rel=0.01 if threads else 1e-7)
     assert quick.offered[:, :3] == approx(general.offered[:, :3])
-    left = np.ones(len(rows), bool)
-    solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered, left)
-    assert not left[0]
+    assert 0 not in solve_open_rows(network.shape, rows, general.measurements, general.cpu_time, general.offered, pools)
 
 
 def test_a_derivative_counts_the_wait_for_a_busy_pool():

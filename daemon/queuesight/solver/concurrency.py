@@ -14,7 +14,7 @@ from queuesight.solver.layout import EPSILON
 from queuesight.solver.means import Solution, solve_in_turn
 from queuesight.solver.moments import moments_of
 
-TOLERANCE = 1e-7
+TOLERANCE = 1e-5  # rows that are solved together take the same rounds, so a derivative doesn't see what is left
 MAX_ROUNDS = 60
 MEMORY = 4  # rounds that Anderson's method looks back on
 

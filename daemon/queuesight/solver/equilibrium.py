@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Flags, Floats, Ints
 from queuesight.common.compiled import inner, kernel, leaf
 from queuesight.model.network import CLOSED, DELAY, OPEN, Shape, Values
 from queuesight.model.values import cut, cut_habits
@@ -193,22 +193,31 @@ def _solve(shape: Shape, values: Values) -> tuple[Tables, Times, Traffic, Floats
 
 @kernel
 def solve_rows(
-    shape: Shape, rows: Floats, measurements: Floats, thread_wait: Floats, cpu: Floats, offered: Floats, carried: Floats
+    shape: Shape,
+    rows: Floats,
+    wanted: Ints,
+    pools: Flags,
+    measurements: Floats,
+    thread_wait: Floats,
+    cpu: Floats,
+    offered: Floats,
+    carried: Floats,
 ) -> None:
-    """Solve each row of values, into that row of the other arguments, which are the fields of a `Solution`.
+    """Solve each `wanted` row of values, into that row of the last arguments, which are the fields of a `Solution`.
 
-    Every pool is at first taken for unlimited. Those that then prove too small get their size, and it is solved again.
+    Only the `pools` that are marked have their size. If others prove too small they are marked, and it is solved again.
     """
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
-    for row in range(len(rows)):
+    for row in wanted:
         values, trial = cut(shape, rows[row]), cut(shape, rows[row].copy())
-        trial.threads.fill(math.inf)
         busy_threads, again = measurements[row, 2 * processors :], True
         while again:
+            for t in range(tasks):
+                trial.threads[t] = values.threads[t] if pools[row, t] else math.inf
             tables, times, opened, flow = _solve(shape, trial)
             read_out(shape, values, flow, times, measurements[row])
             _utilizations(shape, values, tables, tables.traffic, carried[row])
-            again = limit_pools(shape, values, busy_threads, carried[row], trial.threads, np.zeros(tasks))
+            again = limit_pools(shape, values, busy_threads, carried[row], pools[row], np.zeros(tasks))
 
         habits = cut_habits(shape, rows[row])
         if habits.log_wait_factor.any() or habits.companions.any():

@@ -181,7 +181,7 @@ def disaggregate(
         others = _others(values, tables, s, rate * work[s] / copies)
         curve = with_background(tables.curve[s, : m + 1], others, points, nothing, nothing)
         seen, found, time = np.zeros(m + 1), np.zeros(m + 1), 0.0
-        for _ in range(copies):
+        for _ in range(copies if row > copies else 1):  # all meet the same, so the rest only serve later stations
             row -= 1
             seen.fill(0.0)
             time = join(cycles[row], curve, work[s] / copies, scratch, view, seen)

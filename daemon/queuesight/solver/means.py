@@ -44,19 +44,14 @@ def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
     latency = measurements[:, network.spans["latency"]]
     thread_wait, cpu_time = np.zeros(latency.shape), np.empty(latency.shape)
     offered = carried = np.zeros((len(rows), len(network.processors) + len(network.tasks)))
-    left, count = np.empty(len(rows), np.bool_), len(rows)
+    pools = np.zeros((len(rows), len(network.tasks)), np.bool_)
     if network.open_and_shared:
-        count = solve_open_rows(shape, rows, measurements, cpu_time, offered, left)
-    if count == len(rows):
-        offered, carried = np.zeros(offered.shape), np.zeros(offered.shape)
-        solve_rows(shape, rows, measurements, thread_wait, cpu_time, offered, carried)
-    elif count:
+        left = solve_open_rows(shape, rows, measurements, cpu_time, offered, pools)
+    else:
+        left = np.arange(len(rows))
+    if len(left):
         carried = offered.copy()
-        fields = measurements, thread_wait, cpu_time, offered, carried
-        parts = [np.zeros_like(field[:count]) for field in fields]
-        solve_rows(shape, rows[left], *parts)
-        for field, part in zip(fields, parts, strict=True):
-            field[left] = part
+        solve_rows(shape, rows, left, pools, measurements, thread_wait, cpu_time, offered, carried)
     if network.closed_classes > 1:
         for i, row in enumerate(rows):
             refine(shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))

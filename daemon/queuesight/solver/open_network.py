@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Flags, Floats
+from queuesight.common.arrays import Flags, Floats, Ints
 from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import DELAY, UNLOADED, Shape, Values
 from queuesight.model.values import cut, cut_habits
@@ -63,42 +63,40 @@ class _Scratch(NamedTuple):
     latency: Floats
     no_wait: Floats
     added: Floats
-    threads: Floats
     busiest: Floats
+    left: Ints
 
 
 @kernel
-def solve_open_rows(shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats, left: Flags) -> int:
-    """Like `solve_rows`. Marks the rows that are `left` for that, and returns how many."""
+def solve_open_rows(
+    shape: Shape, rows: Floats, measurements: Floats, cpu: Floats, offered: Floats, pools: Flags
+) -> Ints:
+    """Like `solve_rows`. Returns the rows that are left for that, and marks the `pools` that prove too small."""
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
     nowhere, front = np.zeros(tasks, np.bool_), np.ones(entries)
     for callee in shape.callee:
         front[callee] = shape.load[callee] != UNLOADED
     traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
     latency, no_wait, added = np.zeros(entries), np.zeros(entries), np.zeros(entries)
-    scratch = _Scratch(
-        traffic, nowhere, front, np.ones(processors), latency, no_wait, added, np.zeros(tasks), np.zeros(tasks)
-    )
-    _solve(shape, rows, scratch, measurements, cpu, offered, left)
-    count = 0
-    for is_left in left:
-        count += is_left
-    return count
+    left = np.empty(len(rows), np.int64)
+    scratch = _Scratch(traffic, nowhere, front, np.ones(processors), latency, no_wait, added, np.zeros(tasks), left)
+    return left[: _solve(shape, rows, scratch, measurements, cpu, offered, pools)]
 
 
 @leaf
 def _solve(
-    shape: Shape, rows: Floats, scratch: _Scratch, measurements: Floats, cpu: Floats, offered: Floats, left: Flags
-) -> None:
-    processors, entries = len(shape.discipline), len(shape.task)
-    traffic, nowhere, front, stretch, latency, no_wait, added, threads, busiest = scratch
+    shape: Shape, rows: Floats, scratch: _Scratch, measurements: Floats, cpu: Floats, offered: Floats, pools: Flags
+) -> int:
+    """Returns how many rows are left."""
+    processors, entries, count = len(shape.discipline), len(shape.task), 0
+    traffic, nowhere, front, stretch, latency, no_wait, added, busiest, left = scratch
     for row in range(len(rows)):
         values, habits, times = cut(shape, rows[row]), cut_habits(shape, rows[row]), Times(latency, no_wait, cpu[row])
         for e in range(entries):
             traffic.flow[e] = front[e] * (values.rate[e] + EPSILON)
         propagate(shape, values, nowhere, NONE, traffic.flow)
         if not _find_busy(shape, values, traffic, offered[row]):
-            left[row] = True
+            left[count], count = row, count + 1
             continue
         has_habits = False
         for p in range(processors):
@@ -112,8 +110,9 @@ def _solve(
             for c in range(shape.first_call[e], shape.first_call[e + 1]):
                 latency[e] += values.calls[c] * latency[shape.callee[c]]
         read_out(shape, values, traffic.flow, times, measurements[row])
-        threads.fill(math.inf)
-        left[row] = limit_pools(shape, values, measurements[row, 2 * processors :], offered[row], threads, busiest)
-        if has_habits:
+        if limit_pools(shape, values, measurements[row, 2 * processors :], offered[row], pools[row], busiest):
+            left[count], count = row, count + 1
+        elif has_habits:
             reshape_waits(shape, values, habits, traffic.load, times, added)
             read_out(shape, values, traffic.flow, times, measurements[row])
+    return count

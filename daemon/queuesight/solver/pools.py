@@ -2,7 +2,7 @@
 
 import math
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Flags, Floats
 from queuesight.common.compiled import leaf
 from queuesight.model.network import FCFS, Shape, Values
 from queuesight.solver.layout import EPSILON
@@ -27,9 +27,9 @@ def is_slack(held: float, threads: float, busiest: float) -> bool:
 
 @leaf
 def limit_pools(
-    shape: Shape, values: Values, busy_threads: Floats, utilization: Floats, threads: Floats, busiest: Floats
+    shape: Shape, values: Values, busy_threads: Floats, utilization: Floats, limited: Flags, busiest: Floats
 ) -> bool:
-    """A model was solved with these `threads`. Give each unlimited pool that wouldn't be slack its true size back.
+    """A model was solved with only some pools `limited` to their size. Mark each other one that wouldn't be slack.
 
     Returns whether there was one. Fills in the `utilization` of those that were unlimited, and by task the `busiest`.
     """
@@ -43,11 +43,11 @@ def limit_pools(
             busiest[t] = max(busiest[t], busiest[shape.task[shape.callee[c]]])
         if e and shape.task[e - 1] == t:
             continue
-        if threads[t] == math.inf:
+        if not limited[t]:
             held = busy_threads[t] / values.replicas[p]
             utilization[processors + t] = held / values.threads[t]
             if not is_slack(held, values.threads[t], busiest[t]):
-                threads[t], changed = values.threads[t], True
-        if threads[t] < math.inf:
+                limited[t] = changed = True
+        if limited[t]:
             busiest[t] = max(busiest[t], utilization[processors + t])
     return changed

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -109,9 +110,13 @@ def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, 
 
 def reasons_of(plans: list[Plan], targets: Targets) -> list[str]:
     """By processor, for the plan that has the most."""
-    largest = np.array([plan.replicas for plan in plans]).argmax(axis=0).tolist()
-    each = enumerate(zip(largest, targets.target.tolist(), targets.proven.tolist(), strict=True))
-    return [REASONS[plans[i].reasons[p]].format(target=target, proven=proven) for p, (i, target, proven) in each]
+    reasons = np.array([plan.replicas for plan in plans]).argmax(axis=0).choose([plan.reasons for plan in plans])
+    return list(map(_in_words, reasons.tolist(), targets.target.round(2).tolist(), targets.proven.round(2).tolist()))
+
+
+@lru_cache(4096)
+def _in_words(reason: int, target: float, proven: float) -> str:
+    return REASONS[reason].format(target=target, proven=proven)
 
 
 def _cautious(now: Vitals, targets: Targets) -> Floats:

@@ -87,7 +87,7 @@ def _try_signals(config: Config, name: str) -> int:
 def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> int:
     from queuesight.common.events import amount
     from queuesight.quality.signals import is_only_bounded, signal_fault, typical
-    from queuesight.quality.trust import faster_than_calls
+    from queuesight.quality.trust import faster_than_calls, latencies_in
     from queuesight.sources.prometheus.windows import queries_of
 
     windows, network = [window for _, members in fetched.windows for window in members.values()], schema.network
@@ -106,7 +106,7 @@ def _show_signals(schema: Schema, fetched: Fetched, found_faulty: set[str]) -> i
             rows.append([address, shown, "see below" if address in found_faulty else "ok"])
     members = len({labels for _, members in fetched.windows for labels in members})
     print_table(["signal", f"median of {members} members" if schema.each else "now", ""], rows, text_columns=3)
-    for _, reason in faster_than_calls(network, values, network.values):
+    for _, reason in faster_than_calls(network, latencies_in(network, values), network.values):
         print(f"Warning: {reason}.\n")
     return sum(row[2] != "ok" for row in rows)
 

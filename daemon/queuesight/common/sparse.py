@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
-from queuesight.common.compiled import kernel
+from queuesight.common.compiled import inner, kernel
 
 
 class Sparse(NamedTuple):
@@ -59,7 +59,7 @@ class Sparse(NamedTuple):
 
     def squares(self) -> Floats:
         """By row, the sum of the squares of its cells."""
-        return _times_vector(self.rows, self.columns, self.cells**2, self.height, np.ones(self.width))
+        return np.bincount(self.rows, self.cells**2, self.height).astype(float, copy=False)
 
     def largest(self) -> Floats:
         """By column, the largest size of a cell."""
@@ -73,9 +73,16 @@ class Sparse(NamedTuple):
         return dense
 
 
-def diagonal(cells: Floats) -> Sparse:
-    numbers = np.arange(len(cells))
-    return Sparse(numbers, numbers, cells, len(cells), len(cells))
+@inner
+def with_diagonals(matrix: Sparse, count: int) -> Sparse:
+    """With so many diagonal matrices beside it, whose cells come last, and are still to be filled in."""
+    own, added = len(matrix.cells), count * matrix.height
+    rows, columns, cells = np.empty(own + added, np.int64), np.empty(own + added, np.int64), np.zeros(own + added)
+    for k in range(own):
+        rows[k], columns[k], cells[k] = matrix.rows[k], matrix.columns[k], matrix.cells[k]
+    for k in range(added):
+        rows[own + k], columns[own + k] = k % matrix.height, matrix.width + k
+    return Sparse(rows, columns, cells, matrix.height, matrix.width + added)
 
 
 def picking(places: Ints, sizes: Floats, width: int) -> Sparse:

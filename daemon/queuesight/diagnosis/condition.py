@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
 from queuesight.diagnosis.wording import listed, resource_in_words
-from queuesight.model.network import LATENCIES, UNLOADED, Network
-from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
-from queuesight.quality.failures import FAILING, failures_in, in_words
+from queuesight.model.network import LATENCIES, Network
+from queuesight.model.readings import FULL, MISCOUNTED
+from queuesight.quality.failures import FAILING, Failures, in_words
 from queuesight.solver.solution import resources
 
 HURTING = ("slow", "overloaded", "failing")
@@ -32,27 +32,25 @@ def judge(
     earlier: Condition,
     network: Network,
     signals: Mapping[str, float],
-    inputs: Floats,
+    values: Floats,
+    utilization: Floats,
+    failures: Mapping[str, Failures],
     objectives: Mapping[str, float],
     slowest: Mapping[str, float],
     time: float,
     seconds: float,
 ) -> Condition:
-    """`slowest` is what each latency is seldom above. A window with no signal changes nothing."""
+    """`values` has the window's sizes, and `slowest` what each latency is seldom above. No signal, no change."""
     if not signals:
         return earlier
-    values, _, _, measured = read(network, signals, inputs)
-    shares, full = utilization_of(network, values, measured).tolist(), {}
+    shares, full = utilization.tolist(), {}
     throttled = [signals.get(address, 0.0) for address in network.addresses("throttled")]
-    shares[: len(throttled)] = (max(used, min(share, 1.0)) for used, share in zip(shares, throttled, strict=False))
+    if any(throttled):
+        shares[: len(throttled)] = (max(used, min(share, 1.0)) for used, share in zip(shares, throttled, strict=False))
     if max(shares) >= FULL:
         full = {name: share for name, share in zip(resources(network, values), shares, strict=True) if share >= FULL}
-    requests = {
-        entry: _requests(entry, signals, seconds)
-        for e, entry in enumerate(network.entries)
-        if network.shape.load[e] != UNLOADED
-    }
-    failing = _failing(network, signals, values, seconds)
+    requests = {entry: _requests(entry, signals, seconds) for entry in network.loaded}
+    failing = _failing(network, failures)
     if full:
         reason = f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full"
         name, reason = "overloaded", f"{reason}, and {failing}" if failing else reason
@@ -77,10 +75,9 @@ def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float
     return seconds * signals.get(f"{entry}.rate", signals.get(f"{entry}.throughput", uncounted))
 
 
-def _failing(network: Network, signals: Mapping[str, float], inputs: Floats, seconds: float) -> str | None:
+def _failing(network: Network, failures: Mapping[str, Failures]) -> str | None:
     """Of the entries that users see, or else of any: a callee's failures may be retried."""
-    failures = failures_in(network, signals, inputs, seconds)
-    seen = [address for address in failures if network.shape.load[network.slots[address].owner] != UNLOADED]
+    seen = [address for address in failures if network.slots[address].name in network.loaded]
     failing = [address for address in seen or failures if failures[address].exceed(FAILING)]
     if (worst := max(failing, key=lambda address: failures[address].failed, default=None)) is None:
         return None
@@ -109,6 +106,8 @@ def _far_above(
 ) -> str | None:
     """Of the latencies that users see, or else of any. An entry with an objective goes by that alone."""
     slots, times = network.slots, {}
+    if not any(signals.get(address, 0.0) > FAR * usual for address, usual in slowest.items()):
+        return None
     bounded = {slots[address].name for address in objectives if slots[address].quantity in LATENCIES}
     known = [address for address in slowest if address in signals]
     for address in [address for address in known if slots[address].name in requests] or known:

@@ -33,7 +33,7 @@ def follow(
     for address in network.addresses(*LOADS, "replicas", "threads"):
         if address in signals:
             now = signals[address]
-            earlier = levels.get(address, Level(now, now, time))
+            earlier = levels.get(address) or Level(now, now, time)
             # At first it is the mean so far: a single window may be a poor one, as a server's first is.
             age = earlier.age + seconds
             usual = earlier.usual + (earlier.now - earlier.usual) * (seconds / age if age <= YOUNG else weight)
@@ -60,6 +60,8 @@ def traffic_ratio(levels: Mapping[str, Level]) -> float:
 
 def worsening(address: str, level: Level, seconds: float) -> float:
     """The share by which the load on a replica has grown on its account, beyond chance."""
+    if level.now == level.usual:
+        return 0.0
     if not is_load(address):
         return usual_of(address, level) / level.now - 1
     chance = CHANCE * math.sqrt((level.usual + 1 / seconds) / seconds) * address.endswith(".rate")

@@ -39,10 +39,18 @@ class Belief:
     def adopted(self) -> Hypotheses:
         return self.hypotheses.take(slice(len(self.sizes)))
 
+    def changes(self) -> list[int]:
+        """The adopted, but for outliers."""
+        return [k for k in range(len(self.sizes)) if self.hypotheses.lifetime[k] > OUTLIER]
+
+    def lasting(self) -> list[int]:
+        """Those of them that haven't ended."""
+        return [k for k in self.changes() if self.hypotheses.end[k] == math.inf]
+
     def deviation(self) -> Floats:
         if not (count := len(self.sizes)):
             return self.filter.mean
-        return np.asarray(self.filter.mean + self.sizes @ effects(self.hypotheses, np.arange(count), self.time))
+        return np.asarray(self.filter.mean + self.sizes @ effects(self.hypotheses, count, self.time))
 
     def shifts(self) -> Floats:
         """By cause, the sum of its steps."""
@@ -58,8 +66,10 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
     """The wander keeps this share of itself. If the clock has stepped back, the onsets go with it."""
     old, passed = belief.hypotheses, time - belief.time
     wander = Gaussian(kept * belief.filter.mean, stationary.mixed(belief.filter.covariance, kept**2))
-    back, odds = min(passed, 0.0), old.odds - old.steps * (min(max(passed, 0.0), RENT) / RENT)
-    hypotheses = old._replace(onset=old.onset + back, end=old.end + back, odds=odds, absorbed=kept * old.absorbed)
+    if passed < 0:
+        hypotheses = old._replace(onset=old.onset + passed, end=old.end + passed, absorbed=kept * old.absorbed)
+    else:
+        hypotheses = old._replace(odds=old.odds - old.steps * min(passed / RENT, 1.0), absorbed=kept * old.absorbed)
     return replace(
         belief,
         time=time,
@@ -71,13 +81,12 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
 
 def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
     """Learn how far each cause wanders. Modest steps that come and go count too, but a creep or a release doesn't."""
-    wander = belief.filter.mean - belief.sizes @ belief.hypotheses.absorbed[: len(belief.sizes)]
-    shifts, variances = belief.shifts(), stationary.variances()
-    modest = np.abs(shifts) < 1.5 * SIZE
+    swing, variances = belief.filter.mean - belief.settled, stationary.variances()
     if len(belief.sizes):
-        adopted = belief.adopted
+        adopted, shifts = belief.adopted, belief.shifts()
+        modest = np.abs(shifts) < 1.5 * SIZE
         modest[adopted.cause[np.abs(adopted.onset - belief.released[adopted.cause]) <= UNDECIDED]] = False
-    swing = wander + shifts * modest - belief.settled
+        swing += shifts * modest - belief.sizes @ adopted.absorbed
     expected = (variances - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
     scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)
     return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)
@@ -85,9 +94,9 @@ def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
 
 def with_endings(belief: Belief, seconds: float) -> Belief:
     """Add, as the last hypotheses, a rival to each adopted change: that it ended just before this window."""
-    adopted, total = belief.adopted, len(belief.information)
-    if not len(lasting := np.flatnonzero(np.isinf(adopted.end) & (adopted.lifetime > OUTLIER))):
+    if not (lasting := belief.lasting()):
         return belief
+    total = len(belief.information)
     rows = np.concatenate([np.arange(total), lasting])
     hypotheses = belief.hypotheses.take(rows)
     hypotheses.end[total:] = belief.time
@@ -128,7 +137,7 @@ def _absorb(belief: Belief, k: int) -> Belief:
     """Integrate an adopted hypothesis out."""
     old, rest = belief.hypotheses, np.delete(np.arange(len(belief.information)), k)
     precision, score = belief.information[k, k] + 1 / old.variance[k], old.score[k]
-    [effect] = effects(old, np.array([k]), belief.time)
+    effect = effects(old, k + 1, belief.time)[k]
     new = old.take(rest)
     shared = belief.information[k, rest] / precision
     return replace(

@@ -36,6 +36,7 @@ KINDS = {
     "wait": Kind(0.3, steps=3.0, transients=10.0, size=1.5),  # a factor on a processor's queueing
     "bias": Kind(0.015),  # of a signal
 }
+COST, BACKGROUND, CALLS, WAIT = map(list(KINDS).index, ("cost", "background", "calls", "wait"))
 
 
 class Cause(NamedTuple):
@@ -44,6 +45,15 @@ class Cause(NamedTuple):
     processor: int
     places: tuple[int, ...]  # of the values that it moves
     tracked: bool = False  # one that isn't can explain a change away, and raises no alert
+
+
+class Traits(NamedTuple):
+    """The causes as kernels see them."""
+
+    kind: Ints  # its number in `KINDS`
+    processor: Ints
+    entry: Ints  # −1 for a cause of a processor, or of a signal
+    tracked: Flags
 
 
 class Onsets(NamedTuple):
@@ -83,6 +93,13 @@ class Causes:
         return np.array([cause.processor for cause in self.each], np.int64)
 
     @cached_property
+    def traits(self) -> Traits:
+        slots, of_entries = self.network.slots, ("demand", "delay", "think", "calls")
+        entries = np.array([slots[cause.name].owner if cause.kind in of_entries else -1 for cause in self.each])
+        kinds = np.array([list(KINDS).index(cause.kind) for cause in self.each])
+        return Traits(kinds, self.processors, entries, self.modelled)
+
+    @cached_property
     def members(self) -> Sparse:
         """By cause, less the biases, and by value: 1 if it moves that."""
         pairs = [(c, place) for c, cause in enumerate(self.each) for place in cause.places]
@@ -95,12 +112,10 @@ class Causes:
         return np.array([cause.places[0] for cause in self.each if cause.places], np.int64)
 
     @cached_property
-    def parts(self) -> Sparse:
-        """By tracked parameter and cause: 1 if that moves it."""
-        numbers = {place: i for i, place in enumerate(self.places[: len(self.tracked)].tolist())}
-        pairs = [(numbers[p], c) for c, cause in enumerate(self.each) for p in cause.places if p in numbers]
-        parameters, causes = np.array(pairs, np.int64).T.copy()
-        return Sparse(parameters, causes, np.ones(len(pairs)), len(self.tracked), len(self.each))
+    def costs(self) -> Ints:
+        """By tracked parameter: the cost of its tier, if that moves it too, or else −1."""
+        moving = {place: c for c, cause in enumerate(self.each) if cause.kind == "cost" for place in cause.places}
+        return np.array([moving.get(cause.places[0], -1) for cause in self.each[: len(self.tracked)]], np.int64)
 
     @cached_property
     def wander(self) -> Floats:

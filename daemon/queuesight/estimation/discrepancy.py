@@ -28,7 +28,8 @@ class Discrepancy:
     def at(self, network: Network, values: Floats) -> tuple[Floats, Floats]:
         """By signal: its mean, and a variance that grows away from the conditions seen."""
         [regressors] = _regressors(_conditions(network, values[None], self.mix) - self.centre)
-        return self.coefficients @ regressors, self.covariances @ regressors @ regressors
+        variances = self.covariances.reshape(len(self.covariances), len(regressors) ** 2)
+        return self.coefficients @ regressors, variances @ (regressors[:, None] * regressors).ravel()
 
 
 def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepancy:

@@ -13,6 +13,7 @@ import numpy as np
 from queuesight.common.arrays import Flags, Floats, Ints, Stored, StoredInts
 from queuesight.common.compiled import kernel, leaf
 from queuesight.common.linear import cholesky, dot, product, whitener
+from queuesight.estimation.causes import OUTLIER, STEP
 
 LOYALTY = 1.0  # the log odds by which a rival must beat an adopted hypothesis
 IMPOSSIBLE = -30.0  # the log odds of a fall by more than there is
@@ -67,14 +68,14 @@ class Verdict(NamedTuple):
 
 
 @kernel
-def effects(hypotheses: Hypotheses, rows: Ints, time: float) -> Floats:
-    """By hypothesis and cause: what a size of 1 adds to the filter's mean, to give the deviation."""
-    effect = np.empty((len(rows), hypotheses.absorbed.shape[1]))
-    for i, k in enumerate(rows):
-        for c, absorbed in enumerate(hypotheses.absorbed[k]):
-            effect[i, c] = -absorbed
+def effects(hypotheses: Hypotheses, count: int, time: float) -> Floats:
+    """By cause, for so many of the first: what a size of 1 adds to the filter's mean, to give the deviation."""
+    effect = np.empty((count, hypotheses.absorbed.shape[1]))
+    for k in range(count):
+        for c in range(effect.shape[1]):
+            effect[k, c] = -hypotheses.absorbed[k, c]
         if time < hypotheses.end[k]:
-            effect[i, hypotheses.cause[k]] += math.exp((hypotheses.onset[k] - time) / hypotheses.lifetime[k])
+            effect[k, hypotheses.cause[k]] += math.exp((hypotheses.onset[k] - time) / hypotheses.lifetime[k])
     return effect
 
 
@@ -84,12 +85,16 @@ def _entry(information: Information, j: int, k: int) -> float:
     return dot(signatures[j], signatures[k], signatures.shape[1]) + (earlier[j, k] if max(j, k) < len(earlier) else 0.0)
 
 
-@kernel
 def block_of(information: Information, rows: Ints) -> Floats:
-    block = np.empty((len(rows), len(rows)))
+    signatures = information.signatures[rows]
+    return _with_earlier(signatures @ signatures.T, information.earlier, rows)
+
+
+@kernel
+def _with_earlier(block: Floats, earlier: Floats, rows: Ints) -> Floats:
     for i, j in enumerate(rows):
-        for other in range(i + 1):
-            block[i, other] = block[other, i] = _entry(information, j, rows[other])
+        for other in range(len(rows) if j < len(earlier) else 0):
+            block[i, other] += earlier[j, rows[other]] if rows[other] < len(earlier) else 0.0
     return block
 
 
@@ -167,13 +172,26 @@ def rivals_of(hypotheses: Hypotheses, verdict: Verdict, i: int) -> dict[int, flo
     return {int(cause): float(chances[cause]) for cause in np.flatnonzero(chances > 0.01)}
 
 
-def promising(hypotheses: Hypotheses, verdict: Verdict, open_: Flags, count: int) -> Ints:
-    """The adopted, and then so many of the open ones. Causes take turns, so that none crowds out the rest."""
+def promising(hypotheses: Hypotheses, verdict: Verdict, since: float, count: int) -> Ints:
+    """The adopted, and so many others that began or ended `since` then. Causes take turns, so that each has some."""
     promise = verdict.left**2 / verdict.precision
     if len(verdict.adopted):
         promise = np.maximum(promise, RIVAL + 2 * verdict.swapping.max(axis=0))
-    groups = 4 * hypotheses.cause + np.isinf(hypotheses.lifetime) + 2 * np.isfinite(hypotheses.end)
-    order = np.lexsort((-promise, groups))
-    order = order[(open_ & (verdict.adding > -np.inf))[order]]
-    turn = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
-    return np.concatenate([verdict.adopted, order[np.lexsort((-promise[order], turn))[:count]]])
+    order, turns = _turns(hypotheses, (-promise).argsort(kind="stable"), verdict.adding, since)
+    return np.concatenate([verdict.adopted, order[turns.argsort(kind="stable")[:count]]])
+
+
+@kernel
+def _turns(h: Hypotheses, order: Ints, adding: Floats, since: float) -> tuple[Ints, Ints]:
+    """Those of the `order` that may be kept, and how many like it come before each."""
+    kept, turns, count, causes = np.empty(len(order), np.int64), np.empty(len(order), np.int64), 0, 0
+    for cause in h.cause:
+        causes = max(causes, cause + 1)
+    taken = np.zeros(4 * causes, np.int64)
+    for k in order:
+        has_ended = h.end[k] < math.inf
+        if adding[k] > -math.inf and h.lifetime[k] > OUTLIER and (h.end[k] if has_ended else h.onset[k]) > since:
+            like = 4 * h.cause[k] + 2 * has_ended + (h.lifetime[k] == STEP)
+            kept[count], turns[count] = k, taken[like]
+            taken[like], count = taken[like] + 1, count + 1
+    return kept[:count], turns[:count]

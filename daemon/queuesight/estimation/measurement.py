@@ -36,9 +36,9 @@ def given_by(network: Network, rows: Floats, measured: Floats) -> Given:
         return Given(
             measured, ones, ones, np.zeros((len(rows), len(network.processors) + len(network.tasks)), np.bool_)
         )
-    overlap = _overlap(network, rows) if PARALLEL in network.shape.manner else ones
+    overlap = _overlap(network, rows) if network.concurrent and PARALLEL in network.shape.manner else ones
     given = Given(measured, ones, overlap, utilization_of(network, rows, measured) >= FILLED)
-    return given._replace(served=_served(network, rows, given)) if given.full.any() else given
+    return given._replace(served=_served(network, rows, given)) if np.count_nonzero(given.full) else given
 
 
 def _overlap(network: Network, rows: Floats) -> Floats:

@@ -1,13 +1,16 @@
 """The hypotheses that begin in one window, and how likely each is beforehand."""
 
+import math
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints
+from queuesight.common.compiled import kernel
 from queuesight.common.frozen import replace
+from queuesight.common.sparse import Sparse
 from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
-from queuesight.estimation.causes import OUTLIER, STEP, WARMING, Causes
+from queuesight.estimation.causes import BACKGROUND, COST, OUTLIER, STEP, WAIT, WARMING, Causes, Onsets, Traits
 from queuesight.estimation.hypotheses import Hypotheses
 from queuesight.estimation.sensor import Linearization, Sensor
 
@@ -23,60 +26,90 @@ LIKELIEST = -2.0  # no change in one window has higher log odds
 
 def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Collection[float]]) -> Hypotheses:
     """`expected` has, by processor, the lifetimes of the changes that a known event makes likelier."""
-    nominal, causes, shifts = sensor.nominal, sensor.nominal.causes, belief.shifts()
-    cause, lifetime, odds, falling, size = causes.onsets
-    odds = odds - NO_JOB * _hidden_jobs(sensor)[cause]
-    unrest = (belief.unrest * causes.modelled)[cause] * (lifetime == STEP)
-    odds += AGAIN * (unrest > 3 * NEGLIGIBLE)
-    if len(belief.sizes):  # a process starts with a burst of CPU
-        adopted = belief.adopted
-        bursts = adopted.cause[(belief.sizes > BURST) & ~adopted.steps & (adopted.onset > belief.time - UNDECIDED)]
-        odds += EXPECTED * (np.isin(causes.processors[cause], causes.processors[bursts]) & (lifetime == WARMING))
-    for processor, lifetimes in expected.items():
-        odds += EXPECTED * ((causes.processors[cause] == processor) & np.isin(lifetime, list(lifetimes)))
-    least = np.concatenate([nominal.floor, np.full(len(causes.signals), -np.inf)]) - shifts
-    fresh = hypotheses_of(cause, lifetime, belief.time, np.minimum(odds, LIKELIEST), 0)
-    return fresh._replace(
-        falling=falling * (shifts[cause] <= 0), variance=size**2 + (unrest / 2) ** 2, least=least[cause]
-    )
+    causes, onsets, earlier = sensor.nominal.causes, sensor.nominal.causes.onsets, belief.hypotheses
+    starting = {  # a process starts with a burst of CPU
+        causes.each[earlier.cause[k]].processor: (WARMING,)
+        for k, size in enumerate(belief.sizes.tolist())
+        if size > BURST and not earlier.steps[k] and earlier.onset[k] > belief.time - UNDECIDED
+    }
+    odds = onsets.odds.copy()
+    for processor, lifetimes in (*starting.items(), *expected.items()):
+        odds += EXPECTED * ((causes.processors[onsets.cause] == processor) & np.isin(onsets.lifetime, list(lifetimes)))
+    floor, shifts = sensor.nominal.floor, belief.shifts()
+    return _priors(onsets._replace(odds=odds), causes.traits, belief.time, sensor.full, belief.unrest, shifts, floor)
+
+
+@kernel
+def _priors(
+    onsets: Onsets, traits: Traits, time: float, full: Flags, unrest: Floats, shifts: Floats, floor: Floats
+) -> Hypotheses:
+    count = len(onsets.cause)
+    onset, end, odds, falling, variance, least, score = np.zeros((7, count))
+    for k, c in enumerate(onsets.cause):
+        stepped = unrest[c] * (traits.tracked[c] and onsets.lifetime[k] == STEP)
+        is_hidden_job = traits.kind[c] == BACKGROUND and full[traits.processor[c]]
+        onset[k], end[k] = time, math.inf
+        odds[k] = min(onsets.odds[k] - NO_JOB * is_hidden_job + AGAIN * (stepped > 3 * NEGLIGIBLE), LIKELIEST)
+        falling[k] = onsets.falling[k] * (shifts[c] <= 0)
+        variance[k] = onsets.size[k] ** 2 + (stepped / 2) ** 2
+        least[k] = floor[c] - shifts[c] if c < len(floor) else -math.inf
+    absorbed = np.zeros((count, 0))
+    return Hypotheses(onsets.cause, onsets.lifetime, onset, end, odds, falling, variance, least, score, absorbed)
 
 
 def without_pinned_credit(belief: Belief, sensor: Sensor) -> Belief:
     """A full tier's throughput varies while its CPU can't. That looks like a job, whatever has filled the tier."""
-    if not sensor.full.any():
+    if not np.count_nonzero(sensor.full):
         return belief
-    hypotheses, rivals = belief.hypotheses, _hidden_jobs(sensor)[belief.hypotheses.cause]
+    hypotheses, causes = belief.hypotheses, sensor.nominal.causes
+    rivals = (causes.kinds["background"] & sensor.full[causes.processors])[hypotheses.cause]
     rivals[: len(belief.sizes)] = False
     return replace(belief, hypotheses=hypotheses._replace(odds=hypotheses.odds - PINNED_CREDIT * rivals))
 
 
-def _hidden_jobs(sensor: Sensor) -> Flags:
-    """By cause: is it the background of a full tier?"""
-    causes = sensor.nominal.causes
-    return causes.kinds["background"] & sensor.full[causes.processors]
-
-
 def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:
-    """As wide as the window asks. A transient is modest; so is a change in queueing, which could imitate a delay."""
-    white = linear.jacobian.by_row(weights := (linear.sources.squares() + blur) ** -0.5).T
-    precision = white.squares() + 1e-12
-    asked = np.maximum((white @ (weights * (linear.ratio - 1))) ** 2 / precision - 1, 0.0) / precision
-    asked[causes.kinds["wait"]] = 0.0
-    asked = asked[fresh.cause] * ((fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER))
-    return with_heavy_tails(fresh, causes, asked, linear.jacobian.largest())
+    """As wide as the window asks."""
+    asked, shares = _asked(fresh, causes.traits, linear.jacobian, linear.ratio, linear.sources.squares() + blur)
+    return with_heavy_tails(fresh, causes, asked, shares)
+
+
+@kernel
+def _asked(fresh: Hypotheses, traits: Traits, jacobian: Sparse, ratio: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """By hypothesis, the square of the size that would explain the window; and by cause, its greatest part in a signal.
+
+    A transient is modest; so is a change in queueing, which could imitate a delay.
+    """
+    precision, score, shares = np.zeros((3, jacobian.width))
+    for k, slope in enumerate(jacobian.cells):
+        s, c = jacobian.rows[k], jacobian.columns[k]
+        precision[c] += slope**2 / noise[s]
+        score[c] += slope * (ratio[s] - 1) / noise[s]
+        shares[c] = max(shares[c], abs(slope))
+    asked = np.zeros(len(fresh.cause))
+    for k, c in enumerate(fresh.cause):
+        if traits.kind[c] != WAIT and (fresh.lifetime[k] == STEP or fresh.lifetime[k] == OUTLIER):
+            asked[k] = max(score[c] ** 2 / (precision[c] + 1e-12) - 1, 0.0) / (precision[c] + 1e-12)
+    return asked, shares
 
 
 def with_heavy_tails(hypotheses: Hypotheses, causes: Causes, asked: Floats, shares: Floats) -> Hypotheses:
-    """Add the `asked` squares to the variances of their sizes. `shares` has each cause's greatest part in a signal.
+    """Add the `asked` squares to the variances of their sizes. `shares` has each cause's greatest part in a signal."""
+    variance, odds = hypotheses.variance.copy(), hypotheses.odds.copy()
+    _widen(hypotheses.cause, causes.traits.kind, asked, shares, variance, odds)
+    return hypotheses._replace(variance=variance, odds=odds)
 
-    A cause is less likely if it is a small part of every signal, and so has to change far more than they did. So is a
-    step that more than doubles all of a tier's costs alike: one route's code is far likelier to do that.
+
+@kernel
+def _widen(causes: Ints, kinds: Ints, asked: Floats, shares: Floats, variance: Floats, odds: Floats) -> None:
+    """A cause is less likely if it is a small part of every signal, and so has to change far more than they did.
+
+    So is a step that more than doubles all of a tier's costs alike: one route's code is far likelier to do that.
     """
-    shares = np.minimum(shares, 1.0)[hypotheses.cause]
-    wider = 1 + asked * (shares > NO_PART) / hypotheses.variance
-    rarity = np.minimum(np.sqrt(wider), 1 / np.maximum(shares, NO_PART))
-    rarity = np.maximum(rarity, asked * causes.kinds["cost"][hypotheses.cause])
-    return hypotheses._replace(variance=hypotheses.variance * wider, odds=hypotheses.odds - TAIL * np.log(rarity))
+    for k, c in enumerate(causes):
+        wider = 1 + asked[k] * (shares[c] > NO_PART) / variance[k]
+        rarity = min(math.sqrt(wider), 1 / min(max(shares[c], NO_PART), 1.0))
+        variance[k] *= wider
+        odds[k] -= TAIL * math.log(max(rarity, asked[k] * (kinds[c] == COST)))
 
 
 def hypotheses_of(

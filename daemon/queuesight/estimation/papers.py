@@ -91,10 +91,10 @@ class ModeTracker:
         deviation = nominal.deviation_of(values)[: self.count]
         spread = covariance / np.outer(units, units) + nominal.covariance.dense()[: self.count, : self.count]
 
-        changes, parts = list[Change](), causes.parts.dense()
+        changes = list[Change]()
         for c in np.flatnonzero(causes.modelled).tolist():
             # A processor's cost is the mean of its demands, for when none of them is clear by itself.
-            weights = parts[:, c] * units
+            weights = ((np.arange(self.count) == c) | (causes.costs == c)) * units
             weights /= weights.sum()
             shift, error = float(weights @ deviation), float(np.sqrt(abs(weights @ spread @ weights)))
             if abs(shift) > CERTAIN * error and not any(

@@ -1,13 +1,15 @@
 """One window as a tracker sees it: the measurement model to first order, and the sources of its noise."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints
-from queuesight.common.sparse import Sparse, diagonal, picking
-from queuesight.estimation.causes import Causes
+from queuesight.common.compiled import kernel
+from queuesight.common.sparse import Sparse, picking, with_diagonals
+from queuesight.estimation.causes import CALLS, WAIT, Causes, Traits
 from queuesight.estimation.laws import Given
 from queuesight.estimation.measurement import given_by, linearize
 from queuesight.estimation.nominal import Nominal
@@ -29,6 +31,7 @@ class Linearization(NamedTuple):
     signals: Ints  # their numbers
     predicted: Floats
     ratio: Floats  # measured over predicted
+    scale: Floats  # the level that noise is in proportion to
     jacobian: Sparse  # by signal and cause
     sources: Sparse  # by signal and source of noise: one standard deviation of it, by theory
 
@@ -49,52 +52,40 @@ class Sensor(NamedTuple):
 
     def at(self, deviation: Floats, signals: Ints | None = None) -> Linearization:
         """The biases of `deviation` are taken to be 0."""
-        nominal, causes = self.nominal, self.nominal.causes
-        network, (places, *_), count = causes.network, _layout(causes), len(causes.places)
+        nominal, causes, seconds = self.nominal, self.nominal.causes, float(self.seconds)
+        network, spans, layout, count = causes.network, causes.network.spans, _layout(causes), len(causes.places)
         values = nominal.values_at(deviation)
-        values[network.spans["reference_rate"]] = 0  # the demands are those of this load already
+        values[spans["reference_rate"]] = 0  # the demands are those of this load already
         levels, waits = np.maximum(1 + deviation[:count], 0.05), causes.kinds["wait"][:count]
         nudges = nominal.directions.by_row(np.where(waits, 1.0, levels))
-        ([predicted], [doubt]), slopes = linearize(network, values[None], self.given, nudges, places)
+        ([predicted], [doubt]), slopes = linearize(network, values[None], self.given, nudges, layout.places)
+        bias = nominal.covariance.own[count:] + layout.wander
+        jacobian = _with_biases(slopes, levels, waits, doubt := doubt[layout.places], bias)
 
-        amplified = slopes @ (waits * (1 - AMPLIFIED / np.maximum(levels, AMPLIFIED)))
-        doubt = np.maximum(doubt[places], np.minimum(amplified, 1.0))
-        bias = np.sqrt(nominal.covariance.own[count:] + causes.wander[count:] ** 2)
-        jacobian = slopes.by_column(1 / levels).beside(diagonal(1 + FULL_BIAS * doubt / bias))
+        corrected = _with_discrepancy(layout, predicted, nominal.discrepancy, nominal.latencies)
+        corrected = corrected if self.done is None else corrected * self.done
+        scale = _scale_of(ratio := self.given.measured[0, layout.places] / corrected)
 
-        variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), self.seconds)[places]
-        sources = jacobian.by_column(_sampling(causes, values, nominal.units, predicted, self.seconds))
-        sources = sources.beside(diagonal(np.sqrt(np.minimum(variance, USELESS))))
-        if doubt.any() or self.full.any():
-            pinned = self.full[causes.processors[count:]] & (places < network.spans["utilization"].stop)
-            sources = sources.beside(diagonal(FULL_NOISE * doubt + PINNED * pinned))
+        flow, utilization, sizes = (
+            predicted[spans["throughput"]],
+            predicted[spans["utilization"]],
+            values[causes.places],
+        )
+        chance = _sampling(causes.traits, network.hosts, sizes, nominal.units, flow, utilization, seconds)
+        variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), seconds)[layout.places]
+        sources = _sources(layout, jacobian, chance, variance, doubt, self.full)
         if len(self.unknown):
             rates = picking(self.unknown, values[self.unknown], len(values))
-            sources = sources.beside(linearize(network, values[None], self.given, rates, places)[1])
-        corrected = _with_discrepancy(nominal, predicted[places]) * (1.0 if self.done is None else self.done)
-        ratio = self.given.measured[0, places] / corrected
+            sources = sources.beside(linearize(network, values[None], self.given, rates, layout.places)[1])
         if signals is None:
             [signals] = ((variance < USELESS) & (ratio > 0)).nonzero()
-        ratio = ratio[signals]
-        sources = sources.take(signals).by_row(scale_of(ratio))
-        return Linearization(signals, corrected[signals], ratio, jacobian.take(signals), sources)
+        sources = sources.by_row(scale).take(signals)
+        return Linearization(
+            signals, corrected[signals], ratio[signals], scale[signals], jacobian.take(signals), sources
+        )
 
     def at_baseline(self) -> Linearization:
         return self.at(np.zeros(len(self.nominal.causes.each)))
-
-
-def _with_discrepancy(nominal: Nominal, predicted: Floats) -> Floats:
-    """What the model leaves out of a latency is a time, and doesn't grow with the rest."""
-    layout, usual = _layout(nominal.causes), np.exp(nominal.discrepancy)
-    latency = usual[layout.latencies]
-    factor = 1 + nominal.latencies[layout.timed] * (1 - 1 / latency) / predicted[layout.latencies]
-    usual[layout.latencies] = np.minimum(np.maximum(factor, np.minimum(latency, 1)), np.maximum(latency, 1))
-    return np.asarray(predicted * usual)
-
-
-def scale_of(ratio: Floats) -> Floats:
-    """Noise is in proportion to a signal's level. That is the predicted one, unless the measured one is far from it."""
-    return np.asarray(np.fmax(ratio / FAR, 1.0) * np.sqrt(np.fmin(ratio * FAR, 1.0)))
 
 
 def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints) -> Sensor:
@@ -105,37 +96,85 @@ def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints)
     return Sensor(nominal, given, full, seconds, unknown)
 
 
-def _sampling(causes: Causes, values: Floats, units: Floats, predicted: Floats, seconds: float) -> Floats:
-    """By cause: how far its mean over one window's requests strays by chance."""
-    network, kinds, count = causes.network, causes.kinds, len(units)
-    _, owners, jitter, *_ = _layout(causes)
-    requests = np.maximum(predicted[network.spans["throughput"]] * seconds, 1.0)
-    size = values[causes.places]
-    sampled = np.where(kinds["calls"][:count], np.sqrt(np.abs(size)) / 2, size) / units / np.sqrt(requests[owners])
-    # A queue remembers, so its mean wait varies far more than its count of requests says.
-    spare = np.maximum(1 - predicted[network.spans["utilization"]], 0.1)
-    queueing = 3 / spare / np.sqrt(np.bincount(network.hosts, requests, len(spare)) + 1)
-    by_tier = queueing[causes.processors[:count]] * kinds["wait"][:count]
-    return np.concatenate([np.where(owners < 0, by_tier, sampled), jitter])
-
-
 class _Layout(NamedTuple):
-    places: Ints  # of the signals
-    owners: Ints  # the entry of each cause but the biases, or −1 for one of a processor
-    jitter: Floats  # by signal
-    latencies: Ints  # the signals that are,
-    timed: Ints  # and their entries
+    """By signal."""
+
+    places: Ints
+    timed: Ints  # the entry whose latency it is, or −1
+    cpu: Ints  # the processor whose CPU it is, or −1
+    jitter: Floats
+    wander: Floats  # the variance of its bias
 
 
 @lru_cache(256)
 def _layout(causes: Causes) -> _Layout:
-    slots, by_entry = causes.network.slots, ("demand", "delay", "think", "calls")
-    owners = [slots[cause.name].owner if cause.kind in by_entry else -1 for cause in causes.each[: len(causes.places)]]
-    signals = [slots[signal] for signal in causes.signals]
-    latencies = [(s, slot.owner) for s, slot in enumerate(signals) if slot.quantity == "latency"]
+    slots = [causes.network.slots[signal] for signal in causes.signals]
     return _Layout(
         causes.network.places(causes.signals),
-        np.array(owners, np.int64),
-        np.array([JITTER[slot.quantity] for slot in signals]),
-        *np.array(latencies, np.int64).reshape(-1, 2).T.copy(),
+        np.array([slot.owner if slot.quantity == "latency" else -1 for slot in slots], np.int64),
+        np.array([slot.owner if slot.quantity in ("busy", "utilization") else -1 for slot in slots], np.int64),
+        np.array([JITTER[slot.quantity] for slot in slots]),
+        causes.wander[len(causes.places) :] ** 2,
     )
+
+
+@kernel
+def _with_biases(slopes: Sparse, levels: Floats, waits: Flags, doubt: Floats, bias: Floats) -> Sparse:
+    """The Jacobian by all causes. It also raises the `doubt` of signals that hold queueing far beyond the usual."""
+    jacobian, amplified = with_diagonals(slopes, 1), np.zeros(len(doubt))
+    for k, c in enumerate(slopes.columns):
+        jacobian.cells[k] /= levels[c]
+        amplified[slopes.rows[k]] += slopes.cells[k] * waits[c] * max(1 - AMPLIFIED / levels[c], 0.0)
+    for s, variance in enumerate(bias):
+        doubt[s] = max(doubt[s], min(amplified[s], 1.0))
+        jacobian.cells[len(slopes.cells) + s] = 1 + FULL_BIAS * doubt[s] / math.sqrt(variance)
+    return jacobian
+
+
+@kernel
+def _with_discrepancy(layout: _Layout, predicted: Floats, discrepancy: Floats, latencies: Floats) -> Floats:
+    """What the model leaves out of a latency is a time, and doesn't grow with the rest."""
+    corrected = np.empty(len(discrepancy))
+    for s, place in enumerate(layout.places):
+        factor = usual = math.exp(discrepancy[s])
+        if layout.timed[s] >= 0:
+            factor = 1 + latencies[layout.timed[s]] * (1 - 1 / usual) / predicted[place]
+            factor = min(max(factor, min(usual, 1.0)), max(usual, 1.0))
+        corrected[s] = predicted[place] * factor
+    return corrected
+
+
+def _scale_of(ratio: Floats) -> Floats:
+    """Noise is in proportion to a signal's level. That is the predicted one, unless the measured one is far from it."""
+    return np.asarray(np.fmax(ratio / FAR, 1.0) * np.sqrt(np.fmin(ratio * FAR, 1.0)))
+
+
+@kernel
+def _sampling(
+    traits: Traits, hosts: Ints, sizes: Floats, units: Floats, flow: Floats, utilization: Floats, seconds: float
+) -> Floats:
+    """By cause, less the biases: how far its mean over one window's requests strays by chance."""
+    chance, requests = np.zeros(len(sizes)), np.zeros(len(utilization))
+    for e, p in enumerate(hosts):
+        requests[p] += max(flow[e] * seconds, 1.0)
+    for c, size in enumerate(sizes):
+        p, e = traits.processor[c], traits.entry[c]
+        if traits.kind[c] == WAIT:  # a queue remembers, so its mean wait varies far more than its count says
+            chance[c] = 3 / max(1 - utilization[p], 0.1) / math.sqrt(requests[p] + 1)
+        elif e >= 0:
+            spread = math.sqrt(abs(size)) / 2 if traits.kind[c] == CALLS else size
+            chance[c] = spread / units[c] / math.sqrt(max(flow[e] * seconds, 1.0))
+    return chance
+
+
+@kernel
+def _sources(layout: _Layout, jacobian: Sparse, chance: Floats, variance: Floats, doubt: Floats, full: Flags) -> Sparse:
+    """Chance in each cause; then in each signal's own requests; and then what a full queue adds to each signal."""
+    sources = with_diagonals(jacobian, 2)
+    for k, c in enumerate(jacobian.columns):
+        sources.cells[k] *= chance[c] if c < len(chance) else layout.jitter[c - len(chance)]
+    own = sources.cells[len(jacobian.cells) :]
+    for s, p in enumerate(layout.cpu):
+        own[s] = math.sqrt(min(variance[s], USELESS))
+        own[len(doubt) + s] = FULL_NOISE * doubt[s] + PINNED * (p >= 0 and full[p])
+    return sources

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
+from queuesight.common.compiled import kernel
 from queuesight.common.frozen import replace
 from queuesight.common.linear import whitener_of
 from queuesight.estimation.belief import SIZE, UNDECIDED, WANDER_TIME, Belief, learned, predict, settle, with_endings
@@ -26,7 +27,6 @@ from queuesight.estimation.hypotheses import (
     block_of,
     effects,
     promising,
-    rivals_of,
     search,
     weigh,
 )
@@ -34,7 +34,8 @@ from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import UNLEARNED, covariance_of, learn_noise, sources_of
 from queuesight.estimation.nominal import Covariance, Nominal
 from queuesight.estimation.onsets import fresh_hypotheses, hypotheses_of, widened, without_pinned_credit
-from queuesight.estimation.sensor import Linearization, Sensor, scale_of
+from queuesight.estimation.posterior import changes_in, modes_of, variances_of
+from queuesight.estimation.sensor import Linearization, Sensor
 from queuesight.model.network import Network
 
 HORIZON, KEPT = 3_600.0, 96  # hypotheses that aren't adopted are kept for so many seconds, and at most so many
@@ -57,16 +58,13 @@ class _Update(NamedTuple):
     verdict: Verdict
 
     def take(self, rows: Ints) -> Hypotheses:
-        absorbed, earlier = self.information.signatures[rows] @ self.gain, rows < len(self.absorbed)
-        absorbed[earlier] += self.absorbed[rows[earlier]]
+        absorbed = _plus_rows(self.information.signatures[rows] @ self.gain, self.absorbed, rows)
         return self.hypotheses.take(rows)._replace(absorbed=absorbed)
 
     def deviation(self, time: float) -> Floats:
         if not (count := len(self.verdict.adopted)):
             return self.mean
-        return np.asarray(
-            self.mean + self.verdict.sizes @ effects(self.take(self.verdict.adopted), np.arange(count), time)
-        )
+        return np.asarray(self.mean + self.verdict.sizes @ effects(self.take(self.verdict.adopted), count, time))
 
 
 @dataclass(frozen=True)
@@ -114,10 +112,11 @@ class Tracker:
 
         hypotheses, covariance = update.hypotheses, update.gain.T @ update.gain
         np.subtract(prior.filter.covariance, covariance, out=covariance)
-        latest = np.where(np.isinf(hypotheses.end), hypotheses.onset, hypotheses.end)
-        kept = promising(hypotheses, update.verdict, (hypotheses.lifetime > OUTLIER) & (latest > time - HORIZON), KEPT)
-        adopted = hypotheses.take(update.verdict.adopted)
-        changed = ((adopted.end == time) | (adopted.onset == time) & (adopted.lifetime > OUTLIER)).any()
+        kept = promising(hypotheses, update.verdict, time - HORIZON, KEPT)
+        changed = any(
+            hypotheses.end[k] == time or (hypotheses.onset[k] == time and hypotheses.lifetime[k] > OUTLIER)
+            for k in update.verdict.adopted.tolist()
+        )
         releasing = [processor for processor, lifetimes in expected.items() if STEP in lifetimes]
         usual = not changed and sensor.done is None
         posterior = Belief(
@@ -169,7 +168,7 @@ class Tracker:
         white, gain = jacobian.T @ whitener.T, whitener @ cross
         innovation = whitener @ (linear.ratio - 1 + jacobian @ (point - prior.filter.mean))
 
-        earlier = effects(prior.hypotheses, np.arange(len(prior.information)), prior.time) @ white
+        earlier = (jacobian @ effects(prior.hypotheses, len(prior.information), prior.time).T).T @ whitener.T
         surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white[fresh.cause]
         hypotheses = prior.hypotheses._replace(absorbed=np.zeros((len(earlier), 0))).join(fresh)
         signatures = np.concatenate([earlier, new])
@@ -183,17 +182,11 @@ class Tracker:
     def estimate(self, belief: Belief, nominal: Nominal, time: float) -> Estimate:
         causes, total, count = nominal.causes, len(belief.information), len(belief.sizes)
         verdict = weigh(belief.hypotheses, Information(belief.information, np.zeros((total, 0))), np.arange(count))
-        parts = causes.parts
-        effect = parts @ effects(belief.hypotheses, np.arange(total), belief.time).T  # by parameter and hypothesis
-        variance = parts.having((parts @ belief.filter.covariance)[parts.rows, parts.columns]) @ np.ones(parts.width)
-        variance += np.vecdot(effect[:, :count] @ verdict.covariance, effect[:, :count])
-        # An interval allows for each hypothesis that might have been adopted too.
-        doubts = np.exp(np.minimum(verdict.adding, 0.0)) * (verdict.left**2 / verdict.precision + 1) / verdict.precision
-        variance += (effect - effect[:, :count] @ verdict.imitation) ** 2 @ doubts
-        variance *= nominal.units[: len(variance)] ** 2
         network, values = self.ahead(belief, nominal, 0)
-        errors = np.sqrt(np.abs(variance) + (MODEL_ERROR * values[causes.places[: len(variance)]]) ** 2)
-        return Estimate(nominal, network, values, errors, _changes(belief, verdict), _modes(belief, verdict))
+        variances = variances_of(belief, verdict, causes)
+        places, units = causes.places[: len(variances)], nominal.units[: len(variances)]
+        errors = np.hypot(np.sqrt(np.abs(variances)) * units, MODEL_ERROR * values[places])
+        return Estimate(nominal, network, values, errors, changes_in(belief, verdict), modes_of(belief, verdict))
 
     def ahead(self, belief: Belief, nominal: Nominal, windows: int) -> tuple[Network, Floats]:
         """What only explains a signal away is no part of the model, unless it has changed for good."""
@@ -229,9 +222,17 @@ class Tracker:
         return predict(belief, _stationary(belief, nominal), time, 0.0)
 
 
+@kernel
+def _plus_rows(total: Floats, earlier: Floats, rows: Ints) -> Floats:
+    for i, k in enumerate(rows):
+        for c in range(total.shape[1] if k < len(earlier) else 0):
+            total[i, c] += earlier[k, c]
+    return total
+
+
 def _blur(linear: Linearization, miss: Floats) -> Floats:
     """A window that surprises holds a part of a change and the queues that it left, so no signature fits exactly."""
-    return np.asarray((SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * scale_of(linear.ratio)) ** 2)
+    return np.asarray((SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * linear.scale) ** 2)
 
 
 def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
@@ -250,34 +251,8 @@ def _stationary(belief: Belief, nominal: Nominal) -> Covariance:
 
 def _starts(prior: Belief) -> list[list[int]]:
     """For the search, whose single moves can't undo two hypotheses that lean on each other."""
-    adopted = prior.adopted
-    changes = np.flatnonzero(adopted.lifetime > OUTLIER).tolist()
-    settled = [k for k in changes if adopted.onset[k] <= prior.time - UNDECIDED]
-    endings = np.flatnonzero(prior.hypotheses.end == prior.time).tolist()
-    ended = [k for k in changes if adopted.end[k] < prior.time] + endings
+    hypotheses, changes = prior.hypotheses, prior.changes()
+    settled = [k for k in changes if hypotheses.onset[k] <= prior.time - UNDECIDED]
+    endings = (hypotheses.end == prior.time).nonzero()[0].tolist()
+    ended = [k for k in changes if hypotheses.end[k] < prior.time] + endings
     return [changes, *[settled] * (settled != changes), *[ended] * bool(endings)]
-
-
-def _changes(belief: Belief, verdict: Verdict) -> tuple[Change, ...]:
-    adopted, changes = belief.adopted, []
-    cause, lasting = adopted.cause, np.isinf(adopted.end) & (adopted.lifetime > OUTLIER)
-    for c in sorted(set(cause[lasting].tolist())):
-        own, onset = lasting & (cause == c), adopted.onset
-        parts, steps = verdict.sizes * np.exp((onset - belief.time) / adopted.lifetime) * own, own & adopted.steps
-        main = int(np.where(own, parts * parts.sum(), -np.inf).argmax())
-        rivals = rivals_of(belief.hypotheses, verdict, main)
-        shift, error = float(parts[steps].sum()), math.sqrt(abs(steps @ verdict.covariance @ steps))
-        changes.append(Change(c, shift, float(parts.sum()) - shift, error, float(onset[main]), rivals))
-    return tuple(changes)
-
-
-def _modes(belief: Belief, verdict: Verdict) -> dict[str, float]:
-    """The probability of each kind of change having begun in the last window."""
-    hypotheses = belief.hypotheses
-    odds = np.concatenate([-verdict.dropping, verdict.adding[len(belief.sizes) :]])
-    odds = np.exp(np.minimum(odds, 50)) * (hypotheses.onset == belief.time)
-    jump, noisy = hypotheses.lifetime == STEP, hypotheses.lifetime == OUTLIER
-    kinds = {"moving": ~(jump | noisy), "jump": jump, "noisy": noisy}
-    weights = {"steady": 1.0} | {name: float(odds @ which) for name, which in kinds.items()}
-    total = sum(weights.values())
-    return {name: weight / total for name, weight in weights.items()}

@@ -154,7 +154,7 @@ class Network:
 
     def total_load(self, values: Floats) -> Floats:
         """Requests a second and users, summed: a measure that grows in step with `with_load`."""
-        return np.asarray(values[..., self.spans["rate"].start : self.spans["users"].stop].sum(axis=-1))
+        return np.asarray(np.add.reduce(values[..., self.spans["rate"].start : self.spans["users"].stop], axis=-1))
 
     def usable_cores(self, values: Floats) -> Floats:
         """By processor, what one replica can keep busy in the long run."""
@@ -181,11 +181,20 @@ class Network:
         return self.entries[int(self.shape.callee[self.slots[address].place - self.spans["calls"].start])]
 
     def percentiles_among(self, addresses: Iterable[str]) -> list[str]:
-        return [address for address in addresses if self.slots[address].quantity in PERCENTILES]
+        return list(filter(self._percentiles.__contains__, addresses))
 
     def named(self, measurements: Floats) -> dict[str, float]:
         """A vector of measurements by address."""
         return dict(zip(self.addresses(*MEASUREMENTS), measurements.tolist(), strict=True))
+
+    @cached_property
+    def _percentiles(self) -> frozenset[str]:
+        return frozenset(self.addresses(*PERCENTILES))
+
+    @cached_property
+    def loaded(self) -> tuple[str, ...]:
+        """The entries that users see."""
+        return tuple(entry for entry, load in zip(self.entries, self.shape.load, strict=True) if load != UNLOADED)
 
     @cached_property
     def closed_classes(self) -> int:

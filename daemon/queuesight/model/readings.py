@@ -23,13 +23,9 @@ class Reading(NamedTuple):
 
 def read(network: Network, signals: Mapping[str, float], base: Floats) -> Reading:
     """Lay out signals that have been screened."""
-    inputs, measurements = _layout(network, tuple(signals))
-    values = base.copy()
-    measured = np.full(network.spans["throughput"].stop, np.nan)
-    places = network.places(measurements)
-    values[network.places(inputs)] = [signals[address] for address in inputs]
-    measured[places] = [signals[address] for address in measurements]
-    return Reading(values, measurements, places, measured)
+    layout, numbers, values = _layout(network, tuple(signals)), np.array([*signals.values(), np.nan]), base.copy()
+    values[layout.input_places] = numbers[layout.inputs]
+    return Reading(values, layout.signals, layout.places, numbers[layout.measured])
 
 
 def utilization_of(network: Network, values: Floats, measured: Floats) -> Floats:
@@ -41,12 +37,26 @@ def utilization_of(network: Network, values: Floats, measured: Floats) -> Floats
     return np.asarray(np.fmax(np.concatenate(shares, axis=-1), 0.0))
 
 
+class _Layout(NamedTuple):
+    inputs: Ints  # their numbers among a window's signals,
+    input_places: Ints  # and in a vector of values
+    signals: tuple[str, ...]
+    places: Ints
+    measured: Ints  # by measurement, its number among the signals; −1 if it is none of them
+
+
 @lru_cache(1024)
-def _layout(network: Network, addresses: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The inputs among them, and the measurements."""
-    inputs = (address for address in addresses if network.slots[address].quantity in INPUTS)
-    measured = (address for address in addresses if network.slots[address].quantity in MEASUREMENTS)
-    return tuple(inputs), tuple(sorted(measured))
+def _layout(network: Network, addresses: tuple[str, ...]) -> _Layout:
+    numbers = {address: i for i, address in enumerate(addresses)}
+    inputs = [address for address in network.addresses(*INPUTS) if address in numbers]
+    signals = tuple(sorted(numbers.keys() & network.addresses(*MEASUREMENTS)))
+    return _Layout(
+        np.array([numbers[address] for address in inputs], np.int64),
+        network.places(inputs),
+        signals,
+        network.places(signals),
+        np.array([numbers.get(address, -1) for address in network.addresses(*MEASUREMENTS)]),
+    )
 
 
 def serves_nothing(network: Network, entry: str, signals: Mapping[str, float]) -> bool:

@@ -64,15 +64,18 @@ def scale(
         growth = max(usual, rush) / load if load else 1.0
         plans[label] = plan_replicas(scaling.plans.get(label), situation, growth, rush=rush > usual)
 
-    shown = [p for p in range(len(network.processors)) if limits or network.cpu_signal(p, observation.seen)]
+    shown = [
+        (p, name) for p, name in enumerate(network.processors) if limits or network.cpu_signal(p, observation.seen)
+    ]
     reasons, doubt = reasons_of(list(plans.values()), learned), "" if limits else "; the model is unreliable"
+    counts = {label: plan.replicas.tolist() for label, plan in plans.items()}
     return replace(scaling, strains=strains, targets=learned, trial=tried, rushes=daily, plans=plans), Needed(
-        {label: {network.processors[p]: int(plan.replicas[p]) for p in shown} for label, plan in plans.items()},
-        {network.processors[p]: reasons[p] + doubt for p in shown},
+        {label: {name: replicas[p] for p, name in shown} for label, replicas in counts.items()},
+        {name: reasons[p] + doubt for p, name in shown},
     )
 
 
 def _sees_all_work(observation: Observation, network: Network) -> bool:
     """Clients give up on a service that fails, and a replica that isn't scraped takes its requests out of sight."""
-    unscraped = any(observation.screened.signals.get(address) for address in network.addresses("unscraped"))
+    unscraped = any(map(observation.screened.signals.get, network.addresses("unscraped")))
     return observation.load_known and not observation.spared and not unscraped

@@ -13,7 +13,7 @@ from queuesight.diagnosis.releases import Rollout
 from queuesight.estimation import means
 from queuesight.estimation.causes import STEP, TRANSIENT
 from queuesight.model.network import LOADS
-from queuesight.model.readings import pool
+from queuesight.model.readings import pool, read, utilization_of
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import Model, Observed
 from queuesight.quality.failures import failures_in
@@ -28,6 +28,7 @@ class Observation(NamedTuple):
     screened: Screened
     seen: Mapping[str, float]  # the last good value of every signal so far
     inputs: Floats
+    utilization: Floats  # as measured, by processor and then by pool
     missing: list[str]  # loads that had to be carried forward
     load_known: bool
     condition: Condition
@@ -52,10 +53,23 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     signals, last, inputs = screened.signals, screened.last, setup.inputs(screened.last)
     slowest = model.baseline.slowest if model and setup.is_warm(model) else {}
     unscreened = signals | last.unconfirmed  # a leap that the tracker waits to see again may be an outage
-    now = condition.judge(earlier.condition, network, unscreened, inputs, service.objectives, slowest, time, seconds)
+    values, *_, measured = read(network, unscreened, inputs)
+    utilization, failures = utilization_of(network, values, measured), failures_in(network, unscreened, values, seconds)
+    now = condition.judge(
+        earlier.condition,
+        network,
+        unscreened,
+        values,
+        utilization,
+        failures,
+        service.objectives,
+        slowest,
+        time,
+        seconds,
+    )
     hurting = now.name in condition.HURTING
     levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds, hurting=hurting)
-    outcomes = failing.follow(earlier.outcomes, failures_in(network, unscreened, inputs, seconds), time, seconds)
+    outcomes = failing.follow(earlier.outcomes, failures, time, seconds)
     rollouts, events = releases.follow_all(earlier.rollouts, service.releases, window.versions, time, seconds)
 
     bases = earlier.bases
@@ -73,7 +87,18 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     expected = _expected(setup, earlier, last, rollouts, time)
     spared = failing.unusual_share(outcomes)
     return Observed(time, last, bases, sliding, requests, now, levels, rollouts, outcomes), Observation(
-        tracked, screened, last.accepted, inputs, missing, load_known, now, spared, expected, redefined, events
+        tracked,
+        screened,
+        last.accepted,
+        inputs,
+        utilization,
+        missing,
+        load_known,
+        now,
+        spared,
+        expected,
+        redefined,
+        events,
     )
 
 
@@ -90,9 +115,9 @@ def _expected(
 ) -> dict[int, Collection[float]]:
     """A release may step, and runs cold. So does a new replica."""
     expected: dict[int, Collection[float]] = {}
-    for p, name in enumerate(setup.network.processors):
+    for p, (name, size) in enumerate(zip(setup.network.processors, setup.network.addresses("replicas"), strict=True)):
         if name in rollouts and (release := rollouts[name].latest) and time in (release.time, release.completed):
             expected[p] = (STEP, TRANSIENT)
-        elif last.accepted.get(f"{name}.replicas", 0) > earlier.last.accepted.get(f"{name}.replicas", math.inf):
+        elif last.accepted.get(size, 0) > earlier.last.accepted.get(size, math.inf):
             expected[p] = (TRANSIENT,)
     return expected

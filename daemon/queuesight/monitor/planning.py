@@ -46,7 +46,9 @@ def judge_trust(
         return earlier, []
     signals = screened._replace(signals=screened.signals | dict(observation.window.values))
     shown = baseline.idle_cores, baseline.misfits if tracked.warm else {}
-    found = trust.contradictions(network, signals, values, tracked.predicted, tracked.innovation.noise, *shown)
+    found = trust.contradictions(
+        network, signals, observation.utilization, values, tracked.predicted, tracked.innovation.noise, *shown
+    )
     return trust.judge(earlier, found, observation.time)
 
 
@@ -59,7 +61,7 @@ def look_ahead(
     seen, full = observation.seen, observation.condition.full
     service, (model, estimate, solution, *_) = setup.service, present
     network, values, limits = estimate.network, estimate.values, setup.limits(model)
-    named = network.percentiles_among(dict.fromkeys([*service.objectives, *service.signals, *seen]))
+    named = list(dict.fromkeys(network.percentiles_among([*service.objectives, *service.signals, *seen])))
     forecaster = forecast.follow(
         planning.forecaster, network, values, observation.time, setup.seconds, not observation.load_known
     )

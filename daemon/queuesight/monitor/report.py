@@ -1,6 +1,8 @@
 """What the monitor says about one window. Its JSON form is a line of `replay --format jsonl`."""
 
+import math
 from dataclasses import dataclass, field
+from itertools import repeat
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -128,15 +130,11 @@ def with_estimate(report: Report, state: State, estimate: Estimate, flow: Floats
     """Fill in the parameters, and their ratios to the baseline. `flow` is each entry's throughput."""
     nominal, values, warm = estimate.nominal, estimate.parameters, not report.warming_up
     overlap = max(len(state.observed.sliding), 1)  # sliding windows show the filter each moment this many times
-    errors = np.sqrt(estimate.errors**2 * overlap / values**2 + SOLVER_ERROR**2).tolist()
-    baselines, parameters = nominal.values[nominal.causes.places].tolist(), {}
-    for address, value, error, baseline in zip(
-        nominal.causes.tracked, values.tolist(), errors, baselines, strict=False
-    ):
-        margin = 1.96 * error
-        low = value * (1 - margin if margin < 0.99 else 0.01)
-        parameters[address] = Parameter(
-            value, low, value * (1 + margin), error <= IDENTIFIABLE, margin, baseline if warm else None
-        )
+    errors = np.hypot(estimate.errors / values * math.sqrt(overlap), SOLVER_ERROR)
+    margins = 1.96 * errors
+    columns = values, values * np.maximum(1 - margins, 0.01), values * (1 + margins), errors <= IDENTIFIABLE, margins
+    baselines = nominal.values[nominal.causes.places].tolist() if warm else repeat(None)
+    each = map(Parameter, *[column.tolist() for column in columns], baselines)
+    parameters = dict(zip(nominal.causes.tracked, each, strict=True))
     ratios = ratios_of(nominal, estimate.changes, flow) if warm else {}
     return replace(report, parameters=parameters, modes=estimate.modes, drift_ratios=ratios | report.drift_ratios)

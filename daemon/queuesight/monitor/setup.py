@@ -10,7 +10,8 @@ from queuesight.common.arrays import Floats
 from queuesight.estimation.causes import causes_of
 from queuesight.estimation.estimate import Estimate, Tracking
 from queuesight.estimation.nominal import Nominal, nominal_of
-from queuesight.model.network import INPUTS, Network
+from queuesight.model.network import Network
+from queuesight.model.readings import read
 from queuesight.monitor.service import Service
 from queuesight.monitor.state import Model
 from queuesight.quality.screening import LastReadings
@@ -28,9 +29,7 @@ class Setup:
 
     def inputs(self, last: LastReadings) -> Floats:
         """The model's values, with the last good reading of each input."""
-        inputs, read = self.network.values.copy(), [a for a in self.network.addresses(*INPUTS) if a in last.accepted]
-        inputs[self.network.places(read)] = [last.accepted[address] for address in read]
-        return inputs
+        return read(self.network, last.accepted, self.network.values).values
 
     def choose(self, seen: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """What to track, given the signals so far; and the measurements among those."""

@@ -8,8 +8,7 @@ from queuesight.capacity.scaling import EASY
 from queuesight.capacity.trial import Vitals
 from queuesight.diagnosis.condition import HURTING, Condition
 from queuesight.estimation.estimate import Estimate
-from queuesight.model.network import LATENCIES, UNLOADED, Network
-from queuesight.model.readings import read, utilization_of
+from queuesight.model.network import LATENCIES, Network
 from queuesight.monitor.observation import Observation
 from queuesight.solver.means import Solution
 from queuesight.solver.solution import full_resource, resources
@@ -30,9 +29,7 @@ def vitals_of(
 ) -> Vitals:
     """A CPU that isn't measured is as busy as the model says."""
     network, values, count = estimate.network, estimate.values, len(estimate.network.processors)
-    signals = observation.screened.signals | observation.screened.last.unconfirmed
-    measured = utilization_of(network, values, read(network, signals, values).measured)[:count]
-    modelled = np.minimum(solution.utilization[:count], 1.0)
+    measured, modelled = observation.utilization[:count], np.minimum(solution.utilization[:count], 1.0)
     utilization = np.where(measured > 0, measured, modelled)
     idle = (values if trusted else network.values)[network.spans["background"]]
     background = np.minimum(idle / network.usable_cores(values), utilization)
@@ -44,13 +41,13 @@ def vitals_of(
     now = Vitals(observation.time, replicas, utilization, background, requests, strain, 0.0, 0.0, 0)
     if strain < EASY:
         return now
-    served, latency = _as_users_see_it(network, signals)
+    served, latency = _as_users_see_it(network, observation.screened.signals | observation.screened.last.unconfirmed)
     return now._replace(served=served, latency=latency, culprit=_culprit(estimate, solution, observation.condition))
 
 
 def _as_users_see_it(network: Network, signals: Mapping[str, float]) -> tuple[float, float]:
     """The good requests a second, and the mean of whichever latencies are measured."""
-    entries = [entry for e, entry in enumerate(network.entries) if network.shape.load[e] != UNLOADED]
+    entries = network.loaded
     requests = sum(signals.get(f"{entry}.throughput", signals.get(f"{entry}.rate", 0.0)) for entry in entries)
     latencies = [signals[a] for entry in entries for quantity in LATENCIES if (a := f"{entry}.{quantity}") in signals]
     return requests - sum(signals.get(f"{entry}.errors", 0.0) for entry in entries), float(np.mean(latencies or 0))

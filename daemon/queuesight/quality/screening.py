@@ -6,7 +6,17 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from queuesight.model.network import DELAY, INPUTS, LATENCIES, MEASUREMENTS, PERCENTILES, RANGES, SYMPTOMS, Network
+from queuesight.model.network import (
+    DELAY,
+    INPUTS,
+    LATENCIES,
+    MEASUREMENTS,
+    PERCENTILES,
+    RANGES,
+    SIZES,
+    SYMPTOMS,
+    Network,
+)
 from queuesight.model.readings import serves_nothing
 
 CAUSES = ("nan", "infinite", "negative", "zero", "impossible", "spike")
@@ -33,27 +43,34 @@ class Screened(NamedTuple):
 
 
 def _fault(network: Network, address: str, value: float, known: Mapping[str, float]) -> str | None:
-    name, quantity, owner, _ = network.slots[address]
+    quantity, low, high, sizes, configured = _range_of(network, address)
     if not math.isfinite(value):
         return "nan" if math.isnan(value) else "infinite"
     if value < 0:
         return "negative"
     if value == 0 or (value < TINY and quantity in _MEASURED):
         return None if quantity in ("rate", "users", *SYMPTOMS) else "zero"
-    low, high = RANGES.get(quantity, (0, 1e9))
-    if quantity in ("busy", "utilization") and network.shape.discipline[owner] != DELAY:
-        high = OVER_CAPACITY
-        if quantity == "busy":
-            cores, quota, replicas = map(known.get, *_sizes_of(network, name))
-            high *= min(cores, quota) * replicas
+    if sizes:
+        cores, quota, replicas = map(known.get, sizes, configured)
+        high *= min(cores, quota) * replicas
     return None if low <= value <= high else "impossible"
 
 
+class _Range(NamedTuple):
+    quantity: str
+    low: float
+    high: float
+    sizes: tuple[str, ...] = ()  # if `high` is for each core: the addresses that say how many there are,
+    configured: tuple[float, ...] = ()  # and their values in the model
+
+
 @lru_cache(4096)
-def _sizes_of(network: Network, processor: str) -> tuple[list[str], list[float]]:
-    """Their addresses, and their configured values."""
-    addresses = [f"{processor}.{size}" for size in ("cores", "quota", "replicas")]
-    return addresses, network.values[network.places(addresses)].tolist()
+def _range_of(network: Network, address: str) -> _Range:
+    name, quantity, owner, _ = network.slots[address]
+    if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
+        return _Range(quantity, *RANGES.get(quantity, (0, 1e9)))
+    sizes = tuple(f"{name}.{size}" for size in ("cores", "quota", "replicas") if quantity == "busy")
+    return _Range(quantity, 0, OVER_CAPACITY, sizes, tuple(network.values[network.places(sizes)].tolist()))
 
 
 def _is_spike(quantity: str, before: float, after: float, seconds: float) -> bool:
@@ -81,10 +98,13 @@ def screen(network: Network, values: Mapping[str, float], last: LastReadings, se
     for kind in (INPUTS, _MEASURED):  # inputs first: they say how much CPU is possible
         idle = kind is _MEASURED and _idle(network, signals)
         for address, quantity in _of_kind(network, addresses, kind):
-            value = given[address]
-            # Nearly all readings end here.
-            if quantity in _OPEN_ENDED and value / 2 < accepted.get(address, 0.0) < 2 * value < 1e5:
+            value, before = given[address], accepted.get(address, 0.0)
+            # Nearly all readings end in one of these two.
+            if quantity in _OPEN_ENDED and value / 2 < before < 2 * value < 1e5:
                 signals[address] = accepted[address] = value
+                continue
+            if quantity in SIZES and 0 < value == before < math.inf:
+                signals[address] = before
                 continue
             cause = _fault(network, address, value, accepted)
             if cause in ("nan", "zero") and kind is _MEASURED and (idle or _unserved(network, address, given)):

@@ -9,7 +9,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event, amount
 from queuesight.model.network import IN_TURN, Network
-from queuesight.model.readings import MISCOUNTED, read, utilization_of
+from queuesight.model.readings import MISCOUNTED
 from queuesight.quality.screening import Screened
 
 # A contradiction scores one for each window that shows it, and loses one for each that doesn't.
@@ -40,21 +40,21 @@ def judge(trust: Trust, found: Mapping[str, str], time: float) -> tuple[Trust, l
 def contradictions(
     network: Network,
     screened: Screened,
+    utilization: Floats,
     values: Floats,
     predicted: Mapping[str, float],
     noise: Mapping[str, float],
     idle_cores: Floats,
     misfits: Mapping[str, float],
 ) -> dict[str, str]:
-    """`values` are the tracked model's, and the last two the baseline's."""
-    measured = read(network, screened.signals, values).measured
-    utilization = utilization_of(network, values, measured)[: len(network.processors)]
+    """`utilization` is measured, `values` are the tracked model's, and the last two the baseline's."""
+    latency, utilization = latencies_in(network, screened.signals), utilization[: len(network.processors)]
     found = dict(_too_few_cores(network, screened, values, utilization))
-    found |= _more_cpu_than_time(network, measured, values, predicted, utilization, idle_cores)
-    found |= faster_than_calls(network, screened.signals, values)
+    found |= _more_cpu_than_time(network, latency, values, predicted, utilization, idle_cores)
+    found |= faster_than_calls(network, latency, values)
     for signal, deviation in noise.items():
-        ratio = screened.signals.get(signal, math.nan) / max(predicted[signal], 1e-12)
-        if abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
+        ratio = screened.signals[signal] / (predicted[signal] + 1e-12)
+        if not 1 / FAR < ratio < FAR and abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
             found[f"{signal} {'above' if ratio > 1 else 'below'}"] = _missed(signal, ratio, "keeps being")
     for signal, ratio in misfits.items():
         found[f"{signal} at the top"] = _missed(signal, ratio, "at the highest loads seen is")
@@ -65,8 +65,8 @@ def _too_few_cores(
     network: Network, screened: Screened, values: Floats, utilization: Floats
 ) -> Iterator[tuple[str, str]]:
     impossible = [address for address, cause in screened.rejected.items() if cause == "impossible"]
-    for p, name in enumerate(network.processors):
-        if utilization[p] >= MISCOUNTED or network.cpu_signal(p, impossible):
+    for p, (name, used) in enumerate(zip(network.processors, utilization.tolist(), strict=True)):
+        if used >= MISCOUNTED or (impossible and network.cpu_signal(p, impossible)):
             yield (
                 f"{name} cores",
                 f"{name} is measured busier than the {network.capacity(values)[p]:g} cores that the model gives it; "
@@ -76,7 +76,7 @@ def _too_few_cores(
 
 def _more_cpu_than_time(
     network: Network,
-    measured: Floats,
+    latency: Floats,
     values: Floats,
     predicted: Mapping[str, float],
     utilization: Floats,
@@ -84,9 +84,10 @@ def _more_cpu_than_time(
 ) -> Iterator[tuple[str, str]]:
     """A request that runs on one core at a time can't use more CPU than its latency."""
     spans, busy = network.spans, utilization * network.capacity(values)
-    flow = np.array([predicted[f"{entry}.throughput"] for entry in network.entries])
-    latency = measured[spans["latency"]]
+    flow = np.array([predicted[address] for address in network.addresses("throughput")])
     in_requests = np.bincount(network.hosts, np.where(flow > 1e-6, flow * latency, 0.0), len(busy))
+    if not np.count_nonzero(busy > FAR * in_requests):
+        return
     requests = np.bincount(network.hosts, flow, len(busy))
     idle = np.maximum(network.values[spans["background"]], idle_cores)
     idle += IDLE_SHARE * np.minimum(network.usable_cores(values), 1.0)
@@ -100,11 +101,16 @@ def _more_cpu_than_time(
         )
 
 
-def faster_than_calls(network: Network, signals: Mapping[str, float], values: Floats) -> Iterator[tuple[str, str]]:
-    shape, latency = network.shape, np.fmax([signals.get(address, 0.0) for address in network.addresses("latency")], 0)
+def latencies_in(network: Network, signals: Mapping[str, float]) -> Floats:
+    """By entry, with NaN for one that isn't measured."""
+    return np.array([signals.get(address, math.nan) for address in network.addresses("latency")])
+
+
+def faster_than_calls(network: Network, latency: Floats, values: Floats) -> Iterator[tuple[str, str]]:
+    shape, latency = network.shape, np.fmax(latency, 0.0)
     times = values[network.spans["calls"]] * latency[shape.callee] * (shape.manner == IN_TURN)
     in_turn = np.bincount(network.callers, times, len(latency))
-    for e in np.flatnonzero((latency > 0) & (latency < PARALLEL * in_turn)):
+    for e in ((latency > 0) & (latency < PARALLEL * in_turn)).nonzero()[0]:
         yield (
             f"{network.entries[e]} calls",
             f"{network.entries[e]} takes {amount('.latency', latency[e])}, but its calls add up to "

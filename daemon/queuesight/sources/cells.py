@@ -94,10 +94,10 @@ def parse_number(cell: object, quantity: str, locale: Locale, scale: float = 1.0
     """A cell in base units, or None if it is blank. `scale` applies unless the cell has a unit of its own."""
     if cell is None:
         return None
-    if isinstance(cell, bool) or not isinstance(cell, int | float | str):
+    if not (is_text := isinstance(cell, str)) and (isinstance(cell, bool) or not isinstance(cell, int | float)):
         raise InputError(f"{quoted(cell)} is not a number")
     text = str(cell).strip()
-    if not isinstance(cell, str) or (locale.decimal == "." and "_" not in text):
+    if not is_text or (locale.decimal == "." and "_" not in text):
         try:
             return float(text) * scale
         except ValueError:

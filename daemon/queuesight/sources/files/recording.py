@@ -66,8 +66,9 @@ class Recording:
 
     def _merged(self) -> Iterator[Window]:
         for time, rows in itertools.groupby(self._ordered(), key=lambda row: row[0]):
-            values: dict[str, float] = {}
-            for _, number, data in rows:  # rows may repeat a window or add to it, but not contradict it
+            (_, _, first), *others = rows
+            values = marshal.loads(first)
+            for _, number, data in others:  # rows may repeat a window or add to it, but not contradict it
                 for address, value in marshal.loads(data).items():
                     if values.setdefault(address, value) != value and not math.isnan(value):
                         raise InputError(

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from queuesight.common.errors import InputError, quoted
 from queuesight.sources.cells import Locale, day_first_evidence, decimal_evidence
@@ -44,10 +45,10 @@ class Table:
 
     def locale(self) -> Locale:
         """One unmistakable number or date settles how all are read. With contrary signs, nothing is assumed."""
-        marks, orders, commas = set(), set(), False
+        marks, orders, commas, target_of = set(), set(), False, lru_cache(4096)(self._column)
         for _, record in replace(self, warn=ignore).records():
             for heading, cell in record.items() if isinstance(record, dict) else ():
-                if not isinstance(cell, str) or not (column := self._column(heading)):
+                if not isinstance(cell, str) or not (column := target_of(heading)):
                     continue
                 if column == TIME and not cell.replace(".", "", 1).replace(",", "", 1).isdigit():
                     orders.add(day_first_evidence(cell))

@@ -20,28 +20,33 @@ from tests.support.servers import QUEUESIGHT, ROOT, Daemon, cli, until
 
 SIGNALS = dict.fromkeys(["browse.rate", "browse.latency", "web.busy", "db.busy"], "up")
 KERNEL = """
-from queuesight.common.compiled import kernel
+import subprocess, sys
+from queuesight.common.compiled import compilation, kernel, needs_compiling
 from queuesight.parts.factor import FACTOR
 
 @kernel
 def scaled(x):
     return FACTOR * x
 
+if sys.argv[1:] and needs_compiling(scaled):
+    compilation.elsewhere["scaled"] = subprocess.Popen([sys.executable, "-Bm", sys.argv[1]], stdout=sys.stderr).wait
 print(scaled(21), sum(scaled.dispatcher.stats.cache_hits.values()))
 """
 
 
-def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(tmp_path):
+@pytest.fixture
+def run(tmp_path):
+    """Runs a module with one kernel, and gives its result and how often that came from the cache."""
     package = tmp_path / "queuesight"
     shutil.copytree(ROOT / "daemon/queuesight/common", package / "common", ignore=shutil.ignore_patterns("__pycache__"))
     (package / "parts").mkdir()
     (package / "__init__.py").touch()
     (package / "parts/scaled.py").write_text(KERNEL)
 
-    def run(factor=2, room=resource.RLIM_INFINITY):
+    def run(*helper, factor=2, room=resource.RLIM_INFINITY):
         (package / "parts/factor.py").write_text(f"FACTOR = {factor}\n")
         return subprocess.run(
-            [sys.executable, "-B", "-m", "queuesight.parts.scaled"],
+            [sys.executable, "-B", "-m", "queuesight.parts.scaled", *helper],
             cwd=tmp_path,
             env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
             preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
@@ -50,12 +55,21 @@ def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(tmp_
             check=True,
         ).stdout.split()
 
+    return run
+
+
+def test_the_cache_survives_damage_and_a_full_disk_and_follows_every_source(run, tmp_path):
     assert run() == ["42", "0"]
     for pattern, size in (("*.nbc", 100), ("*.nbi", 0)):
         os.truncate(next(tmp_path.rglob(pattern)), size)
         assert run() == ["42", "0"]
     assert run() == ["42", "1"]
     assert run(factor=3, room=3000) == run(factor=3) == ["63", "0"]  # the index fits, and the code doesn't
+
+
+def test_a_kernel_waits_for_another_process_that_compiles_it_and_is_compiled_anyway_if_that_fails(run):
+    assert run("queuesight.parts.scaled") == ["42", "1"]
+    assert run("no_such_module", factor=3) == ["63", "0"]
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["export", "schema"], ["check", "--offline"]], ids=" ".join)

@@ -64,6 +64,7 @@ def replay(
     from queuesight.config.loading import load_config
     from queuesight.monitor.monitor import Monitor
     from queuesight.monitor.report import REPORT
+    from queuesight.runtime import precompile
     from queuesight.runtime.member import member_name
     from queuesight.sources.files import pipe
 
@@ -87,6 +88,7 @@ def replay(
         else:
             raise InputError("give a FILE to replay, or --from to read from Prometheus")
         expect_numerics()
+        precompile.begin()
         gc.freeze()  # or each full collection walks through all that was imported
         for labels, window in windows:
             if labels not in monitors:

@@ -1,7 +1,7 @@
 """Marks for the loops that numba compiles. It takes a while to load, so that waits for the first call of a kernel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar, cast
 
@@ -15,6 +15,8 @@ class Compilation:
     wanted: bool = True  # or else kernels run as the Python that they are, some hundred times more slowly
     under_way: int = 0
     announce: Callable[[str], object] | None = None  # is called once, if a kernel turns out not to be in the cache
+    # By the name of a kernel that another process is compiling: waits until that has ended.
+    elsewhere: dict[str, Callable[[], object]] = field(default_factory=dict)
 
 
 compilation = Compilation()
@@ -45,11 +47,18 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, _Inner(function, inline="always"))
 
 
+def needs_compiling(function: Callable[..., Any]) -> bool:
+    """Is this kernel missing from a cache that could take it?"""
+    from queuesight.common import compiler
+
+    return compiler.is_missing(cast(_Kernel, function).dispatcher)
+
+
 class _Inner:
     """Stands in for numba's dispatcher. The names of the attributes are those that numba looks for."""
 
     def __init__(self, function: Callable[..., Any], **options: object) -> None:
-        self.py_func, self.targetoptions = function, options
+        self.py_func, self.targetoptions, self.__name__ = function, options, function.__name__
 
     def __call__(self, *arguments: object) -> object:
         return self.py_func(*arguments)

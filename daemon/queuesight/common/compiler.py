@@ -5,8 +5,8 @@ Both use its private interfaces, which is why `pyproject.toml` allows only the v
 
 import hashlib
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -35,6 +35,24 @@ def inner(function: Callable[..., Any], **options: object) -> Any:
     return numba.njit(pipeline_class=BorrowingCompiler, no_cpython_wrapper=True, **_OPTIONS, **options)(function)
 
 
+def is_missing(dispatcher: Any) -> bool:
+    with suppress(Exception):  # it has no cache, or a damaged one
+        return not dispatcher.signatures and not dispatcher._cache._cache_file._load_index()
+    return False
+
+
+@contextmanager
+def _under_way() -> Iterator[None]:
+    if announce := compilation.announce:
+        compilation.announce = None
+        announce("compiling the numerical routines that this is the first to need; that takes up to half a minute")
+    compilation.under_way += 1
+    try:
+        yield
+    finally:
+        compilation.under_way -= 1
+
+
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
     """Code that is only ever linked into a kernel.
 
@@ -58,19 +76,15 @@ class _KernelCompiler(BorrowingCompiler):
     """Whatever else is compiled meanwhile becomes a `_Part`. numba's lock keeps other threads out."""
 
     def compile_extra(self, function: Callable[..., Any]) -> object:
-        if announce := compilation.announce:
-            compilation.announce = None
-            announce("compiling the numerical routines that this is the first to need; that takes up to half a minute")
         generator = self.state.targetctx.codegen()
         self.state.library = codegen.JITCodeLibrary(generator, function.__qualname__)
         self.state.library.enable_object_caching()
         usual, generator._library_class = generator._library_class, _Part
-        compilation.under_way += 1
         try:
-            return super().compile_extra(function)
+            with _under_way():
+                return super().compile_extra(function)
         finally:
             generator._library_class = usual
-            compilation.under_way -= 1
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
@@ -83,6 +97,9 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
         self._cache_file = caching.IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: object, context: object) -> object:
+        if wait := compilation.elsewhere.pop(self._py_func.__name__, None):
+            with _under_way():
+                wait()
         try:
             rtsys.initialize(context)  # numba's own loads the whole compiler first, which takes a third of a start
             return self._load_overload(signature, context)

@@ -10,6 +10,7 @@ from queuesight.estimation import tails
 from queuesight.model.network import Network
 from queuesight.monitor.monitor import Monitor
 from queuesight.monitor.service import Service
+from queuesight.runtime import precompile
 from queuesight.solver.solution import at_own_load, solve
 
 _TASK = {"processor": "cpu", "entries": {"api": {"rate": 20, "demand": 0.01}}}
@@ -30,6 +31,7 @@ def _solve_once(network: Network, percentiles: list[str]) -> None:
 @cache
 def _step_through() -> None:
     """A queue through warm-up, and then a jump."""
+    precompile.begin()
     monitor = Monitor("", Service.model_validate(_SERVICE), 30.0)
     for number, demand in enumerate([0.01] * 6 + [0.02], 1):
         monitor.step(

@@ -23,6 +23,7 @@ from tests.support.servers import QUEUESIGHT, ROOT
 RELEASE = "0.2.0"
 FEW = 2  # windows, whose replay is little but the start
 COSTS = {"systems/shop-lively": 0.2, "systems/mesh-lively": 0.2, "traces/shop-healthy": 2.0}  # over the release's
+TURNS = 2  # the best counts, since a shared machine's speed varies by a quarter
 SLOWEST = 0.05  # seconds for a window of any model in `stalls`
 
 
@@ -116,16 +117,22 @@ def cost_of_a_window(command, folder):
 
 def costs():
     for case, most in COSTS.items():
-        then, now = (cost_of_a_window(command, data(case)) for command in (earlier.command(RELEASE), QUEUESIGHT))
+        commands = earlier.command(RELEASE), QUEUESIGHT
+        turns = [[cost_of_a_window(command, data(case)) for command in commands] for _ in range(TURNS)]
+        then, now = map(min, zip(*turns, strict=True))
         figure = f"{now * 1e3:.2f} ms, which is {now / then:.2f} of that; the mark is {most}"
         yield f"cost of {case}", f"{then * 1e3:.2f} ms", figure, now / then <= most
+
+
+def cost_in_process(folder):
+    started, count = time.process_time(), len(replay(folder))
+    return (time.process_time() - started) / count
 
 
 def stalls():
     for folder in folders("stalls/*"):
         replay(folder)  # so that all is compiled; these cases are too short to tell a window from the start
-        started, count = time.process_time(), len(replay(folder))
-        now = (time.process_time() - started) / count
+        now = min(cost_in_process(folder) for _ in range(TURNS))
         yield f"cost of stalls/{folder.name}", "fails or stalls", f"{now * 1e3:.1f} ms", now <= SLOWEST
 
 

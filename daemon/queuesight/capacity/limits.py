@@ -48,6 +48,8 @@ def breaches(network: Network, solution: Solution, limits: Limits, fill: float =
     if network.closed_classes:
         taken = np.log1p(-np.minimum(solution.carried, 1 - 1e-9)) / math.log(1 - min(fill, FULL))
         utilization = np.maximum(utilization, taken)
+    if not len(limits.bounds):
+        return utilization - 1
     slack = limits.bounds / np.maximum(bounded(network, solution, limits), 1e-12)
     return np.concatenate([utilization - 1, np.maximum(1 - slack, -10)], axis=-1)
 

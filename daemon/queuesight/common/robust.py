@@ -1,11 +1,8 @@
 """Averages that a few wild values don't move. They work down the columns of a table, in which NaN is missing."""
 
-import math
-
 import numpy as np
 
 from queuesight.common.arrays import Floats
-from queuesight.common.compiled import kernel
 
 MAD_TO_DEVIATION = 1.4826  # for a normal distribution
 WILD = 3.0  # standard deviations from the median, at which a value counts half
@@ -13,23 +10,10 @@ WILD = 3.0  # standard deviations from the median, at which a value counts half
 
 def median(table: Floats) -> Floats:
     """0 for an empty column."""
-    return _median(np.ascontiguousarray(table, float))
-
-
-@kernel
-def _median(table: Floats) -> Floats:
-    middle, ordered = np.zeros(table.shape[1]), np.empty(len(table))
-    for column in range(len(middle)):
-        count = 0
-        for value in table[:, column]:
-            if math.isfinite(value):
-                place, count = count, count + 1
-                while place and ordered[place - 1] > value:  # an insertion sort: tables are short
-                    ordered[place], place = ordered[place - 1], place - 1
-                ordered[place] = value
-        if count:
-            middle[column] = (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
-    return middle
+    known = np.isfinite(table)
+    counts, columns = known.sum(axis=0), np.arange(table.shape[1])
+    ordered = np.sort(np.vstack([np.where(known, table, np.inf), np.where(counts, np.inf, 0.0)]), axis=0)
+    return np.asarray((ordered[np.maximum(counts - 1, 0) // 2, columns] + ordered[counts // 2, columns]) / 2)
 
 
 def deviation(table: Floats) -> Floats:
@@ -42,25 +26,8 @@ def mean(table: Floats, deviations: Floats) -> tuple[Floats, Floats]:
 
     Also returns the standard error, which is infinite for an empty column.
     """
-    return compiled_mean(np.ascontiguousarray(table), np.ascontiguousarray(deviations))
-
-
-@kernel
-def compiled_mean(table: Floats, deviations: Floats) -> tuple[Floats, Floats]:
-    centre, error = _median(table), np.empty(table.shape[1])
-    for column in range(len(centre)):
-        precisions, weights, pull, count = 1e-300, 1e-300, 0.0, 0
-        for row in range(len(table)):
-            apart = table[row, column] - centre[column]
-            if math.isfinite(apart):
-                precision = 1 / deviations[row, column] ** 2
-                weight = precision / (1 + apart**2 * precision / WILD**2)
-                precisions, weights, pull, count = (
-                    precisions + precision,
-                    weights + weight,
-                    pull + weight * apart,
-                    count + 1,
-                )
-        centre[column] += pull / weights
-        error[column] = 1 / math.sqrt(precisions) if count else math.inf
-    return centre, error
+    centre, known = median(table), np.isfinite(table)
+    apart, precisions = np.where(known, table - centre, 0.0), np.where(known, deviations**-2, 0.0)
+    weights, total = precisions / (1 + apart**2 * precisions / WILD**2), precisions.sum(axis=0)
+    pull = (weights * apart).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
+    return centre + pull, np.where(known.any(axis=0), (total + 1e-300) ** -0.5, np.inf)

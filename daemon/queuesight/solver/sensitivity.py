@@ -24,21 +24,10 @@ def differences(network: Network, rows: Floats, places: Ints, sizes: Floats) -> 
 
 def full_scale_of(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
     """By parameter, the size at which it would make up all of some signal; 0 if it shows in none."""
-    return _full_scale(np.ascontiguousarray(jacobian), np.ascontiguousarray(mean), typical)
-
-
-@kernel
-def _full_scale(jacobian: Floats, mean: Floats, typical: Floats) -> Floats:
-    scale = np.zeros(len(mean))
-    for i in range(len(mean)):
-        steepest = 0.0
-        for slope in jacobian[:, i]:
-            steepest = max(steepest, abs(slope))
-        # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
-        most = 100 * max(mean[i], typical[i])
-        if steepest * most > 1e-3:
-            scale[i] = min(max(1 / steepest, mean[i]), most)
-    return scale
+    steepest = np.abs(jacobian).max(axis=0, initial=0.0)
+    # A parameter that barely shows, such as the demand of a rare request, is not thereby huge.
+    most = 100 * np.maximum(mean, typical)
+    return np.where(steepest * most > 1e-3, np.minimum(np.maximum(1 / (steepest + 1e-300), mean), most), 0.0)
 
 
 def sampling_variance(network: Network, values: Floats, means: Floats, slope: Floats, seconds: float) -> Floats:

@@ -4,12 +4,11 @@ A message is open load on its target. Of parallel calls, the caller waits in tur
 the time of the slowest, and the rest is open load too. Those shares and the throughputs are found by iteration.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints
+from queuesight.common.arrays import Floats
 from queuesight.model.network import CLOSED, IN_TURN, OPEN, PARALLEL, SENT, Network
+from queuesight.solver.in_turn import in_turn_values
 from queuesight.solver.layout import EPSILON
 from queuesight.solver.means import Solution, solve_in_turn
 from queuesight.solver.moments import moments_of
@@ -20,7 +19,7 @@ MEMORY = 4  # rounds that Anderson's method looks back on
 
 
 def solve_concurrent(network: Network, values: Floats) -> Solution:
-    shape, spans, rows = network.shape, network.spans, np.atleast_2d(values)
+    shape, spans, rows = network.shape, network.spans, np.ascontiguousarray(np.atleast_2d(values))
     load = shape.load.copy()
     load[shape.callee[shape.manner != IN_TURN]] = OPEN
     in_turn, closed = shape._replace(load=load), np.flatnonzero(shape.load == CLOSED)
@@ -34,7 +33,7 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
         awaited[:, parallel] = np.clip(point[:, len(closed) :], 0, 1)
         outside = rows[:, spans["rate"]].copy()
         outside[:, closed] = np.exp(point[:, : len(closed)])
-        solution = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside))
+        solution = solve_in_turn(network, in_turn, in_turn_values(shape, rows, awaited, outside))
         solution = solution._replace(values=rows)
         throughput = solution.measurements[:, spans["throughput"]][:, closed]
         gap = np.hstack([np.log(throughput + EPSILON), _shares(network, solution)[:, parallel]]) - point
@@ -47,7 +46,7 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
             point = point + _anderson_step(np.stack(points, axis=-1), np.stack(gaps, axis=-1), damped)
     if damped:  # users wait for their parallel calls, and so can't overload anything by them
         awaited[:, parallel] = 1
-        offered = solve_in_turn(network, in_turn, _in_turn(network, rows, awaited, outside)).offered
+        offered = solve_in_turn(network, in_turn, in_turn_values(shape, rows, awaited, outside)).offered
         solution = solution._replace(offered=np.minimum(solution.offered, offered))
     return solution if values.ndim > 1 else Solution(*(part[0] for part in solution))
 
@@ -58,50 +57,6 @@ def _anderson_step(points: Floats, gaps: Floats, damped: bool) -> Floats:
     mix = np.linalg.pinv(changes, rcond=1e-6) @ gaps[..., -1:] if changes.size else np.zeros((len(gaps), 0, 1))
     step = mixing * gaps[..., -1] - ((moves + mixing * changes) @ mix)[..., 0]
     return np.asarray(step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / 0.3, 1.0))
-
-
-def _in_turn(network: Network, rows: Floats, awaited: Floats, outside: Floats) -> Floats:
-    """The values in which the calls that aren't `awaited` come from outside."""
-    shape, spans, flow, changed = network.shape, network.spans, outside.copy(), rows.copy()
-    calls, rate = rows[:, spans["calls"]], changed[:, spans["rate"]]
-    for c, (caller, callee) in enumerate(zip(network.callers, shape.callee, strict=True)):
-        flow[:, callee] += flow[:, caller] * calls[:, c]
-        rate[:, callee] += flow[:, caller] * calls[:, c] * (1 - awaited[:, c])
-    changed[:, spans["calls"]] *= awaited
-    changed[:, spans["companions"]] += _companions(network, rows, flow)
-    return changed
-
-
-@lru_cache(256)
-def _batches(network: Network) -> list[tuple[int, int, int, Ints]]:
-    """The calls that leave together for one processor: their caller and manner, that processor, and their numbers."""
-    shape = network.shape
-    calls = np.column_stack([network.callers, shape.manner, network.hosts[shape.callee]])
-    kinds = np.unique(calls[shape.manner != IN_TURN], axis=0).tolist()
-    return [
-        (caller, manner, p, np.flatnonzero((calls == (caller, manner, p)).all(axis=1))) for caller, manner, p in kinds
-    ]
-
-
-def _companions(network: Network, rows: Floats, flow: Floats) -> Floats:
-    """By processor. Calls that leave together and meet there are a batch B; each finds E[B (B − 1)] / 2 E[B] ahead."""
-    shape, spans, hosts = network.shape, network.spans, network.hosts
-    demand, replicas, cores = rows[:, spans["demand"]], rows[:, spans["replicas"]], network.usable_cores(rows)
-    work = (flow * demand) @ (hosts[:, None] == np.arange(len(network.processors))) + EPSILON
-    queueing = np.minimum(work / (replicas * cores), 1.0) ** np.sqrt(np.maximum(cores, 1.0))
-    companions = np.zeros(work.shape)
-    for caller, manner, p, made in _batches(network):
-        count, each = rows[:, spans["calls"]][:, made], demand[:, shape.callee[made]]
-        size, fraction = count.sum(axis=1), count % 1
-        others = (size**2 - size + (fraction * (1 - fraction)).sum(axis=1)) / (size + EPSILON)
-        others /= 1.0 if manner == PARALLEL and p == hosts[caller] else replicas[:, p]
-        # They only meet if no delay parts them, and on idle cores only those wait that find none free.
-        cpu = (count * each).sum(axis=1)
-        others *= cpu / (cpu + (count * rows[:, spans["delay"]][:, shape.callee[made]]).sum(axis=1) + EPSILON)
-        crowded = np.maximum(others + 1 - np.maximum(cores[:, p], 1.0), 0.0)
-        crowded *= (crowded + 1) / (others + 1)
-        companions[:, p] += flow[:, caller] * cpu / work[:, p] * (crowded + queueing[:, p] * (others - crowded)) / 2
-    return companions
 
 
 def _shares(network: Network, solution: Solution) -> Floats:

@@ -21,7 +21,7 @@ from queuesight.solver.groups import (
 from queuesight.solver.layout import EPSILON, NONE, Layout, Times, Traffic, cpu_visits, no_times, open_group, user_group
 from queuesight.solver.quota import effective_cores
 
-FEW, NEVER = 64, 1e-13  # users in the system that are tried first; and a chance of more that is left out
+NEVER = 1e-10  # a chance of more users in the system that is left out
 
 
 @inner
@@ -74,15 +74,16 @@ def sweep(shape: Shape, values: Values, layout: Layout, traffic: Traffic, variab
     # All users count as one class with their mean mix and think time. Open load is their background; a trickle of
     # it is mixed in, so that the same cycle times also tell what open arrivals meet.
     opened, closed = open_group(shape), user_group(shape)
-    rate, users, think, mix = traffic.rate[closed] + EPSILON, 0.0, EPSILON, np.zeros(entries)
+    rate, users, think, inside, mix = traffic.rate[closed] + EPSILON, 0.0, EPSILON, 0.0, np.zeros(entries)
     trickle = EPSILON * rate / (traffic.rate[opened] + EPSILON)
     for e in range(entries):
         mix[e] = traffic.group_flow[closed, e] + traffic.group_flow[opened, e] * trickle
         if shape.load[e] == CLOSED:
             users += values.users[e]
+            inside += traffic.flow[e] * layout.unloaded[e]
             think += values.think[e] * traffic.flow[e] / rate
     work = find_work(shape, values, tables, variability, closed, mix, rate)
-    points = min(math.ceil(users) + 1, FEW)
+    points = math.ceil(min(users + 1, inside + 7 * math.sqrt(inside) + 10))  # enough for a Poisson number
     while True:  # most users are thinking, so the cycle times of large populations are seldom needed
         top = _cycles(values, tables, NONE, work, rate, points)
         correct_shared_paths(values, tables, NONE, work, rate, below, top[-1])

@@ -31,6 +31,9 @@ REASONS = {
     MOST: "more are needed, but that is the configured maximum",
 }
 
+# By the model: given replicas, a factor on the load, and the most that a latency may ask for, those that would do.
+Enough = Callable[[Floats, float, Floats], Floats]
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -51,8 +54,7 @@ class Situation(NamedTuple):
     sees_all: bool  # of the work
     least: Ints
     most: Ints
-    # By the model: given replicas, a factor on the load, and the most that a latency may ask for, those that would do.
-    enough: Callable[[Floats, float, Floats], Floats]
+    enough: Enough
 
 
 def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, rush: bool) -> Plan:

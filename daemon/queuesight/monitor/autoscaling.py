@@ -8,7 +8,7 @@ from queuesight.capacity import rushes, targets, trial
 from queuesight.capacity.forecast import Forecaster, predict
 from queuesight.capacity.limits import Limits
 from queuesight.capacity.replicas import enough_replicas
-from queuesight.capacity.scaling import Situation, plan_replicas, reasons_of
+from queuesight.capacity.scaling import Enough, Situation, plan_replicas, reasons_of
 from queuesight.common.arrays import Floats
 from queuesight.common.frozen import replace
 from queuesight.estimation.estimate import Estimate
@@ -50,12 +50,8 @@ def scale(
     if observation.load_known:
         daily = rushes.follow(daily, load, now.time)
 
-    def enough(counts: Floats, growth: float, most: Floats) -> Floats:
-        values = network.with_load(estimate.values, growth)
-        return enough_replicas(network, values, limits, counts, most) if limits else counts
-
     sees_all = _sees_all_work(observation, network)
-    situation = Situation(now, learned, tried, sees_all, *setup.service.replica_bounds, enough)
+    situation = Situation(now, learned, tried, sees_all, *setup.service.replica_bounds, _by_the_model(estimate, limits))
     plans = {}
     for ahead, label in setup.service.horizons:
         lead = max(ahead, settings.startup)
@@ -73,6 +69,20 @@ def scale(
         {label: {name: replicas[p] for p, name in shown} for label, replicas in counts.items()},
         {name: reasons[p] + doubt for p, name in shown},
     )
+
+
+def _by_the_model(estimate: Estimate, limits: Limits | None) -> Enough:
+    network, sufficed = estimate.network, list[tuple[Floats, float]]()
+
+    def enough(counts: Floats, growth: float, most: Floats) -> Floats:
+        if not limits or any(growth <= higher and (counts >= fewer).all() for fewer, higher in sufficed):
+            return counts
+        found = enough_replicas(network, network.with_load(estimate.values, growth), limits, counts, most)
+        if found is counts:
+            sufficed.append((counts.copy(), growth))
+        return found
+
+    return enough
 
 
 def _sees_all_work(observation: Observation, network: Network) -> bool:

@@ -1,4 +1,4 @@
-"""The general solver takes as long to compile as all other kernels together, so a second process does that meanwhile."""
+"""The general solver takes as long to compile as all other kernels, so a second process compiles it meanwhile."""
 
 import os
 import subprocess

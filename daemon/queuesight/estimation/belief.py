@@ -18,7 +18,7 @@ SETTLING = 3_600.0  # and that of the mean about which it is measured
 SIZE = 0.4  # of a typical change
 UNDECIDED = 300.0  # seconds for which a change may still turn out to be something else
 NEGLIGIBLE = 0.05  # a change that is smaller becomes part of the wander
-EPISODE = 600.0  # seconds within which most changes end
+EPISODE = 600.0  # seconds within which most changes end; one that has lasted longer goes on for about as long again
 RENT = 1_200.0  # seconds in which a step loses 1 of its log odds, so that one that stays must go on showing itself
 
 
@@ -100,7 +100,9 @@ def with_endings(belief: Belief, seconds: float) -> Belief:
     rows = np.concatenate([np.arange(total), lasting])
     hypotheses = belief.hypotheses.take(rows)
     hypotheses.end[total:] = belief.time
-    hypotheses.odds[total:] += math.log(min(seconds / EPISODE, 0.2))
+    hypotheses.odds[total:] += np.log(
+        np.minimum(seconds / np.maximum(belief.time - hypotheses.onset[total:], EPISODE), 0.2)
+    )
     return replace(belief, hypotheses=hypotheses, information=belief.information.take(rows, 0).take(rows, 1))
 
 

@@ -3,6 +3,7 @@ import pytest
 from pytest import approx
 
 from queuesight.common.errors import InputError
+from tests.support import habits
 from tests.support.models import (
     DEMANDS,
     ONE_QUEUE,
@@ -32,6 +33,14 @@ def test_traffic_alone_raises_nothing_and_a_regression_is_named_and_cleared():
     assert 130 < raised < 134  # held for six minutes
     assert 170 < cleared < 180
     assert reports[160].drift == ["query.demand"]
+
+
+@pytest.mark.slow
+def test_a_lasting_regression_that_shows_only_faintly_is_one_alert():
+    schedule = habits.cycle(800, day=400, seed=3)
+    habits.column(schedule, "pay.demand")[400:] *= 1.3
+    reports = track(habits.GUESSED, habits.windows_of(schedule, 3, burst=2), habits.WINDOW)
+    assert [event.subject for _, event in events(reports, "drift")] == reports[-1].drift == ["pay.demand"]
 
 
 @pytest.mark.parametrize("change", [(0.011, 40), (0.02, 2)], ids=["too small", "too short"])

@@ -18,7 +18,7 @@ SETTLING = 3_600.0  # and that of the mean about which it is measured
 SIZE = 0.4  # of a typical change
 UNDECIDED = 300.0  # seconds for which a change may still turn out to be something else
 NEGLIGIBLE = 0.05  # a change that is smaller becomes part of the wander
-EPISODE = 600.0  # seconds within which most changes end; one that has lasted longer goes on for about as long again
+EPISODE = 600.0  # seconds within which most changes end; one of code that is older lasts about as long again
 RENT = 1_200.0  # seconds in which a step loses 1 of its log odds, so that one that stays must go on showing itself
 
 
@@ -92,7 +92,7 @@ def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
     return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)
 
 
-def with_endings(belief: Belief, seconds: float) -> Belief:
+def with_endings(belief: Belief, causes: Causes) -> Belief:
     """Add, as the last hypotheses, a rival to each adopted change: that it ended just before this window."""
     if not (lasting := belief.lasting()):
         return belief
@@ -100,9 +100,8 @@ def with_endings(belief: Belief, seconds: float) -> Belief:
     rows = np.concatenate([np.arange(total), lasting])
     hypotheses = belief.hypotheses.take(rows)
     hypotheses.end[total:] = belief.time
-    hypotheses.odds[total:] += np.log(
-        np.minimum(seconds / np.maximum(belief.time - hypotheses.onset[total:], EPISODE), 0.2)
-    )
+    ages = (belief.time - hypotheses.onset[total:]) * causes.of_code[hypotheses.cause[total:]]
+    hypotheses.odds[total:] += np.log(np.minimum(causes.seconds / np.maximum(ages, EPISODE), 0.2))
     return replace(belief, hypotheses=hypotheses, information=belief.information.take(rows, 0).take(rows, 1))
 
 

@@ -85,6 +85,11 @@ class Causes:
         return {kind: np.array([cause.kind == kind for cause in self.each]) for kind in KINDS}
 
     @cached_property
+    def of_code(self) -> Flags:
+        """What a release changes. The rest comes and goes with jobs, neighbours and users."""
+        return self.kinds["demand"] | self.kinds["delay"] | self.kinds["calls"]
+
+    @cached_property
     def modelled(self) -> Flags:
         return np.array([cause.tracked for cause in self.each])
 

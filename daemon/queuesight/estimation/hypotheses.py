@@ -93,8 +93,9 @@ def block_of(information: Information, rows: Ints) -> Floats:
 @kernel
 def _with_earlier(block: Floats, earlier: Floats, rows: Ints) -> Floats:
     for i, j in enumerate(rows):
-        for other in range(len(rows) if j < len(earlier) else 0):
-            block[i, other] += earlier[j, rows[other]] if rows[other] < len(earlier) else 0.0
+        for other, k in enumerate(rows):
+            if max(j, k) < len(earlier):
+                block[i, other] += earlier[j, k]
     return block
 
 
@@ -162,6 +163,17 @@ def search(hypotheses: Hypotheses, information: Information, adopted: Ints) -> V
             break
         verdict = moved
     return verdict
+
+
+def past_outliers(hypotheses: Hypotheses, information: Information, verdict: Verdict) -> Verdict:
+    """Outliers may stand in for two changes that fit only together. So climb once more, from the likelier one."""
+    changes = [k for k in verdict.adopted.tolist() if hypotheses.lifetime[k] > OUTLIER]
+    if len(verdict.adopted) < len(changes) + 2:
+        return verdict
+    without = weigh(hypotheses, information, np.array(changes, np.int64))
+    forced = np.where(hypotheses.lifetime == STEP, without.adding, -np.inf).argmax()
+    other = search(hypotheses, information, np.array([*changes, forced], np.int64))
+    return other if other.posterior > verdict.posterior + LOYALTY else verdict
 
 
 def rivals_of(hypotheses: Hypotheses, verdict: Verdict, i: int) -> dict[int, float]:

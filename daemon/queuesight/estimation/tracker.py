@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
-from queuesight.common.compiled import kernel
 from queuesight.common.frozen import replace
 from queuesight.common.linear import whitener_of
 from queuesight.estimation.belief import SIZE, UNDECIDED, WANDER_TIME, Belief, learned, predict, settle, with_endings
@@ -26,6 +25,7 @@ from queuesight.estimation.hypotheses import (
     Verdict,
     block_of,
     effects,
+    past_outliers,
     promising,
     search,
     weigh,
@@ -58,7 +58,8 @@ class _Update(NamedTuple):
     verdict: Verdict
 
     def take(self, rows: Ints) -> Hypotheses:
-        absorbed = _plus_rows(self.information.signatures[rows] @ self.gain, self.absorbed, rows)
+        absorbed, earlier = self.information.signatures[rows] @ self.gain, rows < len(self.absorbed)
+        absorbed[earlier] += self.absorbed[rows[earlier]]
         return self.hypotheses.take(rows)._replace(absorbed=absorbed)
 
     def deviation(self, time: float) -> Floats:
@@ -99,7 +100,7 @@ class Tracker:
     ) -> tuple[Belief, Innovation]:
         nominal, causes, stationary = sensor.nominal, sensor.nominal.causes, _stationary(belief, sensor.nominal)
         aged = predict(settle(belief), stationary, time, math.exp(-abs(time - belief.time) / WANDER_TIME))
-        prior = with_endings(without_pinned_credit(aged, sensor), causes.seconds)
+        prior = with_endings(without_pinned_credit(aged, sensor), causes)
         deviation = prior.deviation()
         linear = sensor.at(point := _feasible(deviation, nominal))
         if not len(linear.signals):
@@ -175,7 +176,7 @@ class Tracker:
         hypotheses.score[:] += signatures @ innovation
         information, mean = Information(prior.information, signatures), prior.filter.mean + innovation @ gain
         verdicts = (search(hypotheses, information, np.array(start, np.int64)) for start in _starts(prior))
-        verdict = max(verdicts, key=lambda verdict: verdict.posterior)
+        verdict = past_outliers(hypotheses, information, max(verdicts, key=lambda verdict: verdict.posterior))
         absorbed = prior.hypotheses.absorbed
         return _Update(linear, noise, whitener, surprise, gain, mean, hypotheses, absorbed, information, verdict)
 
@@ -220,14 +221,6 @@ class Tracker:
         if afresh:
             return self.start(nominal, time, belief, ())
         return predict(belief, _stationary(belief, nominal), time, 0.0)
-
-
-@kernel
-def _plus_rows(total: Floats, earlier: Floats, rows: Ints) -> Floats:
-    for i, k in enumerate(rows):
-        for c in range(total.shape[1] if k < len(earlier) else 0):
-            total[i, c] += earlier[k, c]
-    return total
 
 
 def _blur(linear: Linearization, miss: Floats) -> Floats:

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
 from queuesight.diagnosis.wording import listed, resource_in_words
 from queuesight.model.network import LATENCIES, Network
-from queuesight.model.readings import FULL, MISCOUNTED
-from queuesight.quality.failures import FAILING, Failures, in_words
+from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
+from queuesight.quality.failures import FAILING, Failures, failures_in, in_words
 from queuesight.solver.solution import resources
 
 HURTING = ("slow", "overloaded", "failing")
@@ -28,19 +29,32 @@ class Condition:
     strain: float = 0.0  # the most that a measurement is of its objective
 
 
+class Measured(NamedTuple):
+    """What a window shows with no estimate."""
+
+    signals: Mapping[str, float]
+    values: Floats  # the model's, with its load and sizes
+    utilization: Floats  # by processor, and then by pool
+    failures: dict[str, Failures]
+
+
+def measure(network: Network, signals: Mapping[str, float], inputs: Floats, seconds: float) -> Measured:
+    values, *_, measured = read(network, signals, inputs)
+    failures = failures_in(network, signals, values, seconds)
+    return Measured(signals, values, utilization_of(network, values, measured), failures)
+
+
 def judge(
     earlier: Condition,
     network: Network,
-    signals: Mapping[str, float],
-    values: Floats,
-    utilization: Floats,
-    failures: Mapping[str, Failures],
+    measured: Measured,
     objectives: Mapping[str, float],
     slowest: Mapping[str, float],
     time: float,
     seconds: float,
 ) -> Condition:
-    """`values` has the window's sizes, and `slowest` what each latency is seldom above. No signal, no change."""
+    """`slowest` is what each latency is seldom above. A window with no signal changes nothing."""
+    signals, values, utilization, failures = measured
     if not signals:
         return earlier
     shares, full = utilization.tolist(), {}

@@ -8,15 +8,14 @@ from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.window import Window
 from queuesight.diagnosis import condition, failing, releases, traffic
-from queuesight.diagnosis.condition import Condition
+from queuesight.diagnosis.condition import Condition, Measured
 from queuesight.diagnosis.releases import Rollout
 from queuesight.estimation import means
 from queuesight.estimation.causes import STEP, TRANSIENT
 from queuesight.model.network import LOADS
-from queuesight.model.readings import pool, read, utilization_of
+from queuesight.model.readings import pool
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import Model, Observed
-from queuesight.quality.failures import failures_in
 from queuesight.quality.screening import LastReadings, Screened, screen
 
 MAX_REQUESTS = 2_000  # kept for the methods that work on single requests
@@ -26,9 +25,9 @@ MAX_SLIDING = 500  # windows
 class Observation(NamedTuple):
     window: Window  # to track: with implied means, as the mean over `tracker.sliding`, and empty if its load is unknown
     screened: Screened
+    measured: Measured
     seen: Mapping[str, float]  # the last good value of every signal so far
     inputs: Floats
-    utilization: Floats  # as measured, by processor and then by pool
     missing: list[str]  # loads that had to be carried forward
     load_known: bool
     condition: Condition
@@ -52,24 +51,12 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     screened = screen(network, window.values, earlier.last, seconds)
     signals, last, inputs = screened.signals, screened.last, setup.inputs(screened.last)
     slowest = model.baseline.slowest if model and setup.is_warm(model) else {}
-    unscreened = signals | last.unconfirmed  # a leap that the tracker waits to see again may be an outage
-    values, *_, measured = read(network, unscreened, inputs)
-    utilization, failures = utilization_of(network, values, measured), failures_in(network, unscreened, values, seconds)
-    now = condition.judge(
-        earlier.condition,
-        network,
-        unscreened,
-        values,
-        utilization,
-        failures,
-        service.objectives,
-        slowest,
-        time,
-        seconds,
-    )
+    # A leap that the tracker waits to see again may be an outage.
+    measured = condition.measure(network, signals | last.unconfirmed, inputs, seconds)
+    now = condition.judge(earlier.condition, network, measured, service.objectives, slowest, time, seconds)
     hurting = now.name in condition.HURTING
     levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds, hurting=hurting)
-    outcomes = failing.follow(earlier.outcomes, failures, time, seconds)
+    outcomes = failing.follow(earlier.outcomes, measured.failures, time, seconds)
     rollouts, events = releases.follow_all(earlier.rollouts, service.releases, window.versions, time, seconds)
 
     bases = earlier.bases
@@ -86,19 +73,9 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     requests = (earlier.requests + window.requests)[-MAX_REQUESTS:]
     expected = _expected(setup, earlier, last, rollouts, time)
     spared = failing.unusual_share(outcomes)
-    return Observed(time, last, bases, sliding, requests, now, levels, rollouts, outcomes), Observation(
-        tracked,
-        screened,
-        last.accepted,
-        inputs,
-        utilization,
-        missing,
-        load_known,
-        now,
-        spared,
-        expected,
-        redefined,
-        events,
+    seen, observed = last.accepted, Observed(time, last, bases, sliding, requests, now, levels, rollouts, outcomes)
+    return observed, Observation(
+        tracked, screened, measured, seen, inputs, missing, load_known, now, spared, expected, redefined, events
     )
 
 

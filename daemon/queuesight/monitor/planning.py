@@ -45,10 +45,8 @@ def judge_trust(
     if not observation.steady or (tracked.outcome != "tracked" and "impossible" not in screened.rejected.values()):
         return earlier, []
     signals = screened._replace(signals=screened.signals | dict(observation.window.values))
-    shown = baseline.idle_cores, baseline.misfits if tracked.warm else {}
-    found = trust.contradictions(
-        network, signals, observation.utilization, values, tracked.predicted, tracked.innovation.noise, *shown
-    )
+    busy, shown = observation.measured.utilization, (baseline.idle_cores, baseline.misfits if tracked.warm else {})
+    found = trust.contradictions(network, signals, busy, values, tracked.predicted, tracked.innovation.noise, *shown)
     return trust.judge(earlier, found, observation.time)
 
 

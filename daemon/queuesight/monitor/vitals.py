@@ -29,7 +29,7 @@ def vitals_of(
 ) -> Vitals:
     """A CPU that isn't measured is as busy as the model says."""
     network, values, count = estimate.network, estimate.values, len(estimate.network.processors)
-    measured, modelled = observation.utilization[:count], np.minimum(solution.utilization[:count], 1.0)
+    measured, modelled = observation.measured.utilization[:count], np.minimum(solution.utilization[:count], 1.0)
     utilization = np.where(measured > 0, measured, modelled)
     idle = (values if trusted else network.values)[network.spans["background"]]
     background = np.minimum(idle / network.usable_cores(values), utilization)
@@ -41,7 +41,7 @@ def vitals_of(
     now = Vitals(observation.time, replicas, utilization, background, requests, strain, 0.0, 0.0, 0)
     if strain < EASY:
         return now
-    served, latency = _as_users_see_it(network, observation.screened.signals | observation.screened.last.unconfirmed)
+    served, latency = _as_users_see_it(network, observation.measured.signals)
     return now._replace(served=served, latency=latency, culprit=_culprit(estimate, solution, observation.condition))
 
 

@@ -10,9 +10,8 @@ import pytest
 import yaml
 from hypothesis import settings
 
-from queuesight.config.schema import Config
-from queuesight.runtime.warm_up import warm_up
-from tests.support.models import ONE_QUEUE, TWO_TIERS, simulated, solved, tier
+from tests.support import kernels
+from tests.support.models import ONE_QUEUE
 from tests.support.servers import Daemon, Missing, Mosquitto
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -30,20 +29,16 @@ def pytest_runtest_makereport(item, call):
     return report
 
 
-def compile_the_rarer_kernels():
-    simulated(ONE_QUEUE, 1)
-    solved(tier({name: {"users": 2, "think": 1, "demand": 0.01} for name in "ab"}))
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
     """Fill numba's cache once. Otherwise each worker, and each process that a test starts, would compile the same."""
     if hasattr(session.config, "workerinput"):
         return
     with ProcessPoolExecutor(1) as pool:
-        others = pool.submit(compile_the_rarer_kernels)
-        warm_up(Config.model_validate({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
-        others.result()
+        simulator = pool.submit(kernels.load_the_simulators)
+        kernels.load_the_daemons()
+        kernels.load_the_rarer_solvers()
+        simulator.result()
 
 
 def pytest_collection_finish():

@@ -157,6 +157,7 @@ def density(scv, means, counts, time):
 
 @pytest.mark.parametrize("queue", [1, 2, 7, 300, 900])
 @pytest.mark.parametrize("stretch", [0.05, 1, 6])
+@pytest.mark.slow
 def test_the_likelihood_is_exact_with_equal_rates_long_queues_and_far_tails(queue, stretch):
     time = 0.2 * queue * stretch
     logs, slopes = density([1, 1], [0.2, 0.2], [queue // 2, queue - queue // 2], time)

@@ -91,6 +91,7 @@ def test_a_mistake_gets_one_message_with_file_line_key_and_nearest_name(right, w
     assert "\n" not in str(error.value)
 
 
+@pytest.mark.slow
 def test_the_command_exits_with_2_and_no_traceback(tmp_path):
     (tmp_path / "shop.yaml").write_text(GOOD.replace("cores", "coers"))
     for name in ("shop.yaml", "absent.yaml"):

@@ -21,6 +21,7 @@ def windows_of(model, changes, *signals):
     return simulate(network, schedule, 60, 1, log=True).windows(START, ("api.rate", "cpu.busy", *signals))
 
 
+@pytest.mark.slow
 def test_headroom_and_replicas_respect_a_percentile(write_config):
     path = write_config(IN_TURN, objectives={"api.p95": "100ms"})
     answer = json.loads(cli("solve", path, "--format", "json", "--load", "4", check=True).stdout)
@@ -29,6 +30,7 @@ def test_headroom_and_replicas_respect_a_percentile(write_config):
     assert "by the model alone" in cli("solve", path, check=True).stdout
 
 
+@pytest.mark.slow
 def test_what_is_measured_corrects_the_shape():
     """The service is far more even than its model says."""
     even = tier({"api": {"rate": 20, "demand": 0.01, "scv": 0.1}})

@@ -1,5 +1,6 @@
 """The compiler's cache, the state folder, and signals during the start."""
 
+import gc
 import json
 import os
 import resource
@@ -10,6 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.core.runtime import _nrt_python, rtsys
 
 from queuesight.common.compiled import compilation
 from queuesight.config.loading import load_config
@@ -85,6 +87,23 @@ def test_kernels_give_the_same_as_plain_python(monkeypatch, seed):
     compiled = solve(network, network.values).measurements
     monkeypatch.setattr(compilation, "wanted", False)
     assert solve(network, network.values).measurements == pytest.approx(compiled, rel=1e-6)
+
+
+def test_a_kernel_frees_all_that_it_makes_and_keeps_no_argument():
+    networks = [network_of(of_any_kind(seed)) for seed in range(8)]
+
+    def held():
+        for network in networks:
+            solve(network, network.values)
+        gc.collect()
+        made = rtsys.get_allocation_stats()
+        return made.mi_alloc - made.mi_free, [sys.getrefcount(network.shape.task) for network in networks]
+
+    _nrt_python.memsys_enable_stats()
+    try:
+        assert held() == held()
+    finally:
+        _nrt_python.memsys_disable_stats()
 
 
 def test_the_environment_names_the_state_folder_unless_the_file_does_or_has_state_beside_it(write_config, monkeypatch):

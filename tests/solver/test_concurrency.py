@@ -45,6 +45,7 @@ def test_users_can_overload_a_tier_with_messages_but_not_with_parallel_calls():
     assert (waiting.stable, waiting.predicted["page.throughput"]) == (True, approx(50, rel=0.02))
 
 
+@pytest.mark.slow
 def test_random_fan_outs_against_the_simulator():
     assert np.median([abs(errors(*fanned_out(seed), 20_000)[0]) for seed in range(200, 212)]) < 0.05
 

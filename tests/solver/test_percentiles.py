@@ -35,6 +35,7 @@ def test_percentiles_of_m_m_c_are_exact(servers, utilization, kind):
         assert longer_than(found[f"api.{name}"], servers, load) == approx(1 - share, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_percentiles_of_layered_models_against_the_simulator():
     _, p95, p99, _ = np.median(np.abs([errors(*layered(seed), 20_000) for seed in range(200, 212)]), axis=0)
     assert (p95 < 0.08, p99 < 0.12) == (True, True)

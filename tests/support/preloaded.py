@@ -6,9 +6,8 @@ import queuesight.cli.app
 import queuesight.discovery.draft
 import queuesight.interface
 import queuesight.runtime.daemon
-import queuesight.web.server
-from queuesight.runtime.warm_up import warm_up
-from tests.support.models import TWO_TIERS
+import queuesight.web.server  # noqa: F401
+from tests.support import kernels
 
-warm_up(queuesight.load({"version": 1, "services": {"shop": {"model": TWO_TIERS}}}))
+kernels.load_the_daemons()
 gc.freeze()  # or a fork's first collection would copy every page

@@ -97,6 +97,7 @@ def test_a_full_database_asks_for_no_more_web_replicas():
     assert report.horizons["0s"].replicas == {"cpu": 2, "db": 2}
 
 
+@pytest.mark.slow
 def test_a_daily_rush_is_met_beforehand_on_its_second_day():
     loop, day = Loop(4, 300), [100] * 100 + [220] * 6 + [100] * 182
     first, second = loop.run(day), loop.run(day[:110])

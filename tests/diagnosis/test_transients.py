@@ -71,6 +71,7 @@ def test_a_job_is_only_a_suspect(go_on):
     assert events(reports, "set_aside")[0][1].subject == "cpu.background"
 
 
+@pytest.mark.slow
 def test_a_release_that_was_rolled_back_alerts_again_at_the_same_time_of_day(go_on):
     schedule = cycle(300, DAY)
     column(schedule, "find.demand")[np.arange(300) % DAY // 20 == 1] *= 1.5
@@ -139,6 +140,7 @@ def test_chance_seldom_raises_an_alert():
     assert np.mean([bool(report.drift) for reports in runs for report in reports]) < 0.002
 
 
+@pytest.mark.slow
 def test_under_constant_load_the_estimates_stay_put():
     reports = track(GUESSED, windows_of(np.tile(NETWORK.values, (500, 1))), WINDOW)
     for address in NETWORK.addresses("demand"):

@@ -87,7 +87,7 @@ def enough_replicas(network: Network, values: Floats, limits: Limits, counts: Fl
     values, aim = values.copy(), limits._replace(bounds=AIM * limits.bounds)
     values[network.spans["replicas"]] = counts
     solution = solve(network, values)
-    if breaches(network, solution, aim, _fill(aim)).max() <= 0:
+    if not np.count_nonzero(breaches(network, solution, aim, _fill(aim)) > 0):
         return counts
 
     def fewest(within: Limits) -> Floats:

@@ -1,5 +1,6 @@
 """The baseline under one window's load. A tracker's state is the deviation from it, in each cause's unit."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -65,9 +66,8 @@ class Nominal(NamedTuple):
     discrepancy: Floats  # by signal: the logarithm of its usual measure over what the model says
 
     def values_at(self, deviation: Floats) -> Floats:
-        added, waits = self.directions.T @ deviation, self.causes.network.spans["log_wait_factor"]
-        added[waits] = np.log1p(np.maximum(added[waits], -0.9))  # the deviation is that of the factor
-        return np.maximum(self.values + added, self.least)
+        waits = self.causes.network.spans["log_wait_factor"]
+        return _moved(self.values, self.least, *self.directions[:3], deviation, waits.start, waits.stop)
 
     def added_by(self, deviation: Floats) -> Floats:
         """To the values."""
@@ -89,6 +89,19 @@ class Nominal(NamedTuple):
             [(values[places] - self.values[places]) / self.units, np.zeros(len(self.discrepancy))]
         )
         return np.asarray(deviation * ~(kinds["cost"] | kinds["wait"]))
+
+
+@kernel
+def _moved(
+    values: Floats, least: Floats, causes: Ints, places: Ints, sizes: Floats, deviation: Floats, first: int, last: int
+) -> Floats:
+    """The values from `first` to `last` are logarithms, and their deviation is that of the factor."""
+    moved = np.zeros(len(values))
+    for k, size in enumerate(sizes):
+        moved[places[k]] += size * deviation[causes[k]]
+    for i, added in enumerate(moved):
+        moved[i] = max(values[i] + (math.log1p(max(added, -0.9)) if first <= i < last else added), least[i])
+    return moved
 
 
 def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:

@@ -10,6 +10,7 @@ from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
 from queuesight.capacity.room import Room, carry, room_of
+from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
 from queuesight.diagnosis.subjects import deviation_of
@@ -25,7 +26,7 @@ from queuesight.monitor.tracking import Tracked
 from queuesight.quality import trust
 from queuesight.quality.trust import Trust
 from queuesight.solver.means import Solution
-from queuesight.solver.solution import at_own_load, solve
+from queuesight.solver.solution import at_own_load, solve_each
 
 
 class Present(NamedTuple):
@@ -33,7 +34,6 @@ class Present(NamedTuple):
 
     model: Model
     estimate: Estimate
-    solution: Solution
     trusted: bool
 
 
@@ -57,24 +57,22 @@ def look_ahead(
     if not present.model.windows:  # predictions from first guesses alone would mislead
         return planning, Outlook()
     seen, full = observation.seen, observation.condition.full
-    service, (model, estimate, solution, *_) = setup.service, present
+    service, (model, estimate, trusted) = setup.service, present
     network, values, limits = estimate.network, estimate.values, setup.limits(model)
     named = list(dict.fromkeys(network.percentiles_among([*service.objectives, *service.signals, *seen])))
     forecaster = forecast.follow(
         planning.forecaster, network, values, observation.time, setup.seconds, not observation.load_known
     )
-    (room, found), scaling, needed = _room(setup, planning.room, present), planning.scaling, Needed()
+    later = [_expected(setup, present, forecaster, seconds) for seconds in service.capacity.horizons]
+    now, *_ = solutions = solve_each(network, [values, *later])
+    (room, found), scaling, needed = _room(setup, planning.room, present, now), planning.scaling, Needed()
     if setup.is_warm(model):
-        trusted = limits if present.trusted else None
-        scaling, needed = scale(setup, scaling, forecaster, observation, estimate, solution, trusted)
+        scaling, needed = scale(setup, scaling, forecaster, observation, estimate, now, limits if trusted else None)
     horizons = {}
-    for seconds, label in service.horizons:
-        if seconds:
-            network, values = setup.tracker(model).ahead(model.belief, estimate.nominal, round(seconds / setup.seconds))
-            solution = solve(network, under_forecast(network, values, forecaster, seconds, setup.seconds))
+    for (_, label), solution in zip(service.horizons, solutions, strict=True):
         percentiles = tails.by_address(network, solution, named, limits.corrections)
         horizons[label] = horizon_of(network, solution, percentiles, needed.replicas.get(label))
-    load = float(network.total_load(estimate.values))
+    load = float(network.total_load(values))
     highest = max(model.baseline.highest_load / load, 1.0) if load > 0 else None
     if found.factor is not None and _overflows(network, full):
         # The rate is only what got through, so there is no room, and nobody knows how much too little.
@@ -98,10 +96,17 @@ def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertaint
     return Uncertainty(expected, *fit.uncertainty(network), departure, highest, scatter, hidden_cpu, setup.seconds)
 
 
-def _room(setup: Setup, searched: Room | None, present: Present) -> tuple[Room | None, Headroom]:
-    if not present.trusted:
+def _expected(setup: Setup, present: Present, forecaster: forecast.Forecaster, seconds: float) -> Floats:
+    """The values so many seconds on."""
+    model, estimate, _ = present
+    network, values = setup.tracker(model).ahead(model.belief, estimate.nominal, round(seconds / setup.seconds))
+    return under_forecast(network, values, forecaster, seconds, setup.seconds)
+
+
+def _room(setup: Setup, searched: Room | None, present: Present, solution: Solution) -> tuple[Room | None, Headroom]:
+    model, estimate, trusted = present
+    if not trusted:
         return None, NO_HEADROOM
-    model, estimate, solution, *_ = present
     network, values, limits, learned = estimate.network, estimate.values, setup.limits(model), model.baseline.learned
     if searched and searched.learned == learned and (carried := carry(network, values, limits, searched)):
         return searched, carried

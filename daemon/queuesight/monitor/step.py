@@ -23,7 +23,6 @@ from queuesight.monitor.report import Report, report_of, with_estimate, with_out
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 from queuesight.monitor.tracking import recalibrate, track
-from queuesight.solver.solution import solve
 
 NUMERICAL = (NumericalError, FloatingPointError, OverflowError, np.linalg.LinAlgError)  # any other error is a defect
 
@@ -45,8 +44,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
         return state, report_of(setup, state, observation)
     model, tracked = track(setup, model, observation)
     model, tracked, refits = recalibrate(setup, model, tracked, observation, observed.requests, expired)
-    estimate, solution = tracked.estimate, solve(tracked.estimate.network, tracked.estimate.values)
-    flow = solution.measurements[setup.network.spans["throughput"]]
+    estimate, flow = tracked.estimate, tracked.flow
 
     trust, verdicts = judge_trust(state.trust, model.baseline, observation, tracked)
     findings, suspects = [], []
@@ -55,9 +53,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
         suspects = attribute(estimate, tracked.sensor, findings, observed.levels, drift.tolerance)
     limits = None if trust.reason else setup.limits(model)
     cases, alerts = alert(setup, state.cases, findings, observed, tracked.sensor, limits)
-    planning, outlook = look_ahead(
-        setup, state.planning, Present(model, estimate, solution, not trust.reason), observation
-    )
+    planning, outlook = look_ahead(setup, state.planning, Present(model, estimate, not trust.reason), observation)
 
     model, milestones = remember(setup, model, observation, tracked, findings)
     if state.trust.reason and not trust.reason:

@@ -31,6 +31,7 @@ class Tracked(NamedTuple):
     warm: bool  # there was a baseline to judge the window by
     sensor: Sensor
     predicted: dict[str, float]  # by the solver, before the window's measurements were seen
+    flow: Floats  # the throughputs among those
     gaps: dict[str, float]  # between those and the measured latencies
     innovation: Innovation
     estimate: Estimate
@@ -43,7 +44,8 @@ def track(setup: Setup, model: Model, observation: Observation) -> tuple[Model, 
     if observation.spared:
         lasting = deviation_of(sensor.nominal, tracker.estimate(model.belief, sensor.nominal, window.time).changes)
         sensor = sensor.sparing(observation.spared, lasting)
-    predicted = setup.network.named(solve(*tracker.ahead(model.belief, sensor.nominal, 1)).measurements)
+    means = solve(*tracker.ahead(model.belief, sensor.nominal, 1)).measurements
+    predicted, flow = setup.network.named(means), means[setup.network.spans["throughput"]]
     belief, innovation = tracker.step(model.belief, sensor, window.time, observation.expected)
     if window.values and observation.condition.name == "idle":
         outcome = "idle"
@@ -54,7 +56,7 @@ def track(setup: Setup, model: Model, observation: Observation) -> tuple[Model, 
         model = replace(model, detectable=_detectable(setup, model, sensor))
     gaps = recalibration.gaps_of(window, predicted, innovation)
     estimate = tracker.estimate(belief, sensor.nominal, window.time)
-    return model, Tracked(outcome, warm, sensor, predicted, gaps, innovation, estimate)
+    return model, Tracked(outcome, warm, sensor, predicted, flow, gaps, innovation, estimate)
 
 
 def recalibrate(

@@ -6,7 +6,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats
 from queuesight.common.compiled import kernel, leaf
-from queuesight.model.network import CLOSED, DELAY, Habits, Shape, Values
+from queuesight.model.network import DELAY, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.curves import below_one
 from queuesight.solver.layout import NONE, Times, propagate
@@ -14,16 +14,18 @@ from queuesight.solver.quota import usable_cores
 
 
 @kernel
-def rescale_demands(shape: Shape, rows: Floats, throughput: Floats) -> None:
-    """Move each row's demands, and its reference, to the row's own load. `throughput` is that of closed entries."""
+def rescaled(shape: Shape, given: Floats) -> Floats:
+    """Each row with its demands, and their reference, moved to its own open load."""
+    rows = given.copy()
     nowhere, flow = np.zeros(len(shape.processor), np.bool_), np.zeros(len(shape.task))
     factors = np.zeros(len(shape.discipline))
     for row in range(len(rows)):
         values, habits = cut(shape, rows[row]), cut_habits(shape, rows[row])
         for e in range(len(flow)):
-            flow[e] = throughput[row, e] if shape.load[e] == CLOSED else values.rate[e]
+            flow[e] = values.rate[e]
         propagate(shape, values, nowhere, NONE, flow)
         follow_load(shape, values, habits, flow, factors, values.demand, habits.reference_rate)
+    return rows
 
 
 @leaf

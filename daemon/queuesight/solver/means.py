@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
     @property
     def stable(self) -> bool:
-        return bool(self.offered.max() < SATURATED)
+        return not np.count_nonzero(self.offered >= SATURATED)
 
     @property
     def utilization(self) -> Floats:

@@ -1,5 +1,7 @@
 """The analytic solver's front door. `docs/modelling.md` describes the method."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from queuesight.common import budget
@@ -7,7 +9,7 @@ from queuesight.common.arrays import Flags, Floats
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
 from queuesight.solver.concurrency import solve_concurrent
-from queuesight.solver.habits import rescale_demands
+from queuesight.solver.habits import rescaled
 from queuesight.solver.means import Solution, solve_in_turn
 
 MAX_EFFORT = 5e9  # multiplications in one pass over a model
@@ -55,13 +57,16 @@ def solve(network: Network, values: Floats) -> Solution:
     return solution._replace(measurements=measurements)
 
 
+def solve_each(network: Network, vectors: Sequence[Floats]) -> list[Solution]:
+    """In one call, which for a small model costs little more than solving one."""
+    return list(map(Solution, *solve(network, np.array(vectors))))
+
+
 def at_own_load(network: Network, values: Floats) -> Floats:
     """The same model, with the demands that hold at its own load."""
     if not np.count_nonzero(values[..., network.spans["reference_rate"]]):
         return values
-    rows = np.array(values, order="C", ndmin=2)
-    rescale_demands(network.shape, rows, rows[:, network.spans["rate"]].copy())
-    return rows.reshape(values.shape)
+    return rescaled(network.shape, np.ascontiguousarray(values).reshape(-1, values.shape[-1])).reshape(values.shape)
 
 
 def rates_per_replica(network: Network, values: Floats, solution: Solution) -> Floats:

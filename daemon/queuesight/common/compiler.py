@@ -1,6 +1,6 @@
-"""All that touches numba: a quicker way through its compiler, and the cache that spares going through it again.
+"""A quicker way through numba's compiler, and the cache that spares going through it again.
 
-Both use its private interfaces, which is why `pyproject.toml` allows only the versions that were tested.
+Both use its private interfaces, as `borrowing.py` does, so `pyproject.toml` allows only the versions that were tested.
 """
 
 import hashlib

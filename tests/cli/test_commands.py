@@ -183,12 +183,15 @@ def test_a_name_stays_text_in_csv(write_config):
 
 
 def test_it_starts_where_no_cache_can_be_written():
-    script = "from queuesight.common.robust import _median as m; print(type(m.dispatcher._cache).__name__)"
+    script = (
+        "from queuesight.common.compiled import needs_compiling; from queuesight.common.linear import whitener_of as k;"
+        "print(type(k.dispatcher._cache).__name__, needs_compiling(k))"
+    )
     # With only this locator, and no folder for it, numba finds nowhere to write: just as on a read-only file system.
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
         "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"
     }
     assert (
         subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment).stdout
-        == "NullCache\n"
+        == "NullCache False\n"
     )

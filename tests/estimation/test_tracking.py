@@ -45,13 +45,6 @@ def test_steps_of_the_think_time_are_followed_within_honest_intervals():
     assert 0.88 <= np.mean([p.low <= think <= p.high for p, think in zip(found, truth, strict=True)]) < 1
 
 
-def test_two_changes_that_fit_the_signals_only_together_are_not_taken_for_outliers():
-    model, halved = tier({"api": {"users": 50, "think": 1, "demand": 0.01}}), {"api.think": 0.5, "api.demand": 0.005}
-    signals = ["api.latency", "cpu.utilization", "api.throughput"]
-    reports = track(model, noisy_windows(model, [{}] * 50 + [halved] * 20, 0.01, signals=signals), track=list(halved))
-    assert values(reports[-1]) == approx(halved, rel=0.1)
-
-
 @pytest.mark.parametrize("factors", [(100, 100, 100), (0.01, 0.01, 0.01), (100, 0.01, 1)])
 @pytest.mark.parametrize("tracker", ["imm", "ekf"])
 def test_first_guesses_may_be_wrong_by_a_hundred_times(factors, tracker):

@@ -165,17 +165,6 @@ def search(hypotheses: Hypotheses, information: Information, adopted: Ints) -> V
     return verdict
 
 
-def past_outliers(hypotheses: Hypotheses, information: Information, verdict: Verdict) -> Verdict:
-    """Outliers may stand in for two changes that fit only together. So climb once more, from the likelier one."""
-    changes = [k for k in verdict.adopted.tolist() if hypotheses.lifetime[k] > OUTLIER]
-    if len(verdict.adopted) < len(changes) + 2:
-        return verdict
-    without = weigh(hypotheses, information, np.array(changes, np.int64))
-    forced = np.where(hypotheses.lifetime == STEP, without.adding, -np.inf).argmax()
-    other = search(hypotheses, information, np.array([*changes, forced], np.int64))
-    return other if other.posterior > verdict.posterior + LOYALTY else verdict
-
-
 def rivals_of(hypotheses: Hypotheses, verdict: Verdict, i: int) -> dict[int, float]:
     """By cause, the probability that it is the one behind the i-th adopted hypothesis."""
     odds = np.exp(np.minimum(verdict.swapping[i], 50))

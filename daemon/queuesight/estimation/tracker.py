@@ -25,7 +25,6 @@ from queuesight.estimation.hypotheses import (
     Verdict,
     block_of,
     effects,
-    past_outliers,
     promising,
     search,
     weigh,
@@ -176,7 +175,7 @@ class Tracker:
         hypotheses.score[:] += signatures @ innovation
         information, mean = Information(prior.information, signatures), prior.filter.mean + innovation @ gain
         verdicts = (search(hypotheses, information, np.array(start, np.int64)) for start in _starts(prior))
-        verdict = past_outliers(hypotheses, information, max(verdicts, key=lambda verdict: verdict.posterior))
+        verdict = max(verdicts, key=lambda verdict: verdict.posterior)
         absorbed = prior.hypotheses.absorbed
         return _Update(linear, noise, whitener, surprise, gain, mean, hypotheses, absorbed, information, verdict)
 

@@ -19,10 +19,8 @@ def changes_in(belief: Belief, verdict: Verdict) -> tuple[Change, ...]:
     for c in sorted({int(belief.hypotheses.cause[k]) for k in belief.lasting()}):
         adopted = belief.adopted
         own = (adopted.cause == c) & np.isinf(adopted.end)
-        parts, steps = (
-            verdict.sizes * np.exp((adopted.onset - belief.time) / adopted.lifetime) * own,
-            own & adopted.steps,
-        )
+        parts = verdict.sizes * np.exp((adopted.onset - belief.time) / adopted.lifetime) * own
+        steps = own & adopted.steps
         main = int(np.where(own, parts * parts.sum(), -np.inf).argmax())
         rivals = rivals_of(belief.hypotheses, verdict, main)
         shift, error = float(parts[steps].sum()), math.sqrt(abs(steps @ verdict.covariance @ steps))

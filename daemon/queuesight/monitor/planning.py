@@ -46,7 +46,8 @@ def judge_trust(
         return earlier, []
     signals = screened._replace(signals=screened.signals | dict(observation.window.values))
     busy, shown = observation.measured.utilization, (baseline.idle_cores, baseline.misfits if tracked.warm else {})
-    found = trust.contradictions(network, signals, busy, values, tracked.predicted, tracked.innovation.noise, *shown)
+    expected = tracked.predicted, tracked.flow, tracked.innovation.noise
+    found = trust.contradictions(network, signals, busy, values, *expected, *shown)
     return trust.judge(earlier, found, observation.time)
 
 

@@ -43,6 +43,7 @@ def contradictions(
     utilization: Floats,
     values: Floats,
     predicted: Mapping[str, float],
+    flow: Floats,
     noise: Mapping[str, float],
     idle_cores: Floats,
     misfits: Mapping[str, float],
@@ -50,7 +51,7 @@ def contradictions(
     """`utilization` is measured, `values` are the tracked model's, and the last two the baseline's."""
     latency, utilization = latencies_in(network, screened.signals), utilization[: len(network.processors)]
     found = dict(_too_few_cores(network, screened, values, utilization))
-    found |= _more_cpu_than_time(network, latency, values, predicted, utilization, idle_cores)
+    found |= _more_cpu_than_time(network, latency, values, flow, utilization, idle_cores)
     found |= faster_than_calls(network, latency, values)
     for signal, deviation in noise.items():
         ratio = screened.signals[signal] / (predicted[signal] + 1e-12)
@@ -78,13 +79,12 @@ def _more_cpu_than_time(
     network: Network,
     latency: Floats,
     values: Floats,
-    predicted: Mapping[str, float],
+    flow: Floats,
     utilization: Floats,
     idle_cores: Floats,
 ) -> Iterator[tuple[str, str]]:
     """A request that runs on one core at a time can't use more CPU than its latency."""
     spans, busy = network.spans, utilization * network.capacity(values)
-    flow = np.array([predicted[address] for address in network.addresses("throughput")])
     in_requests = np.bincount(network.hosts, np.where(flow > 1e-6, flow * latency, 0.0), len(busy))
     if not np.count_nonzero(busy > FAR * in_requests):
         return

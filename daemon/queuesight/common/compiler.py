@@ -53,12 +53,23 @@ def _under_way() -> Iterator[None]:
         compilation.under_way -= 1
 
 
-class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Code that is only ever linked into a kernel.
+class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A kernel, with all that it calls.
 
-    numba would optimise each function together with all that it calls, and make machine code of that, at every level
-    of calls. Doing so once, for the kernel, takes half as long and runs as fast.
+    numba would optimise each function three times, and make machine code of it, at every level of calls. Doing so
+    once, for the kernel, takes less than half as long and runs as fast.
     """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager(opt=2)
+        passes.run(self._final_module, builder)
+
+
+class _Part(_Whole):
+    """Code that is only ever linked into a kernel."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -77,7 +88,7 @@ class _KernelCompiler(BorrowingCompiler):
 
     def compile_extra(self, function: Callable[..., Any]) -> object:
         generator = self.state.targetctx.codegen()
-        self.state.library = codegen.JITCodeLibrary(generator, function.__qualname__)
+        self.state.library = _Whole(generator, function.__qualname__)
         self.state.library.enable_object_caching()
         usual, generator._library_class = generator._library_class, _Part
         try:

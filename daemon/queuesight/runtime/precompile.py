@@ -1,5 +1,6 @@
 """The general solver takes as long to compile as all other kernels, so a second process compiles it meanwhile."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -24,5 +25,6 @@ def begin() -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # the compiler makes millions of objects, and this process ends with it
     network = build_network(Model.model_validate(_ONE_USER))
     solve(network, network.values)

@@ -36,7 +36,7 @@ KINDS = {
     "wait": Kind(0.3, steps=3.0, transients=10.0, size=1.5),  # a factor on a processor's queueing
     "bias": Kind(0.015),  # of a signal
 }
-COST, BACKGROUND, CALLS, WAIT = map(list(KINDS).index, ("cost", "background", "calls", "wait"))
+COST, CALLS, WAIT = map(list(KINDS).index, ("cost", "calls", "wait"))
 
 
 class Cause(NamedTuple):
@@ -53,7 +53,6 @@ class Traits(NamedTuple):
     kind: Ints  # its number in `KINDS`
     processor: Ints
     entry: Ints  # −1 for a cause of a processor, or of a signal
-    tracked: Flags
 
 
 class Onsets(NamedTuple):
@@ -102,7 +101,7 @@ class Causes:
         slots, of_entries = self.network.slots, ("demand", "delay", "think", "calls")
         entries = np.array([slots[cause.name].owner if cause.kind in of_entries else -1 for cause in self.each])
         kinds = np.array([list(KINDS).index(cause.kind) for cause in self.each])
-        return Traits(kinds, self.processors, entries, self.modelled)
+        return Traits(kinds, self.processors, entries)
 
     @cached_property
     def members(self) -> Sparse:

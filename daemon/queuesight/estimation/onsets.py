@@ -10,7 +10,7 @@ from queuesight.common.compiled import kernel
 from queuesight.common.frozen import replace
 from queuesight.common.sparse import Sparse
 from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
-from queuesight.estimation.causes import BACKGROUND, COST, OUTLIER, STEP, WAIT, WARMING, Causes, Onsets, Traits
+from queuesight.estimation.causes import COST, OUTLIER, STEP, WARMING, Causes, Onsets
 from queuesight.estimation.hypotheses import Hypotheses
 from queuesight.estimation.sensor import Linearization, Sensor
 
@@ -32,24 +32,21 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
         for k, size in enumerate(belief.sizes.tolist())
         if size > BURST and not earlier.steps[k] and earlier.onset[k] > belief.time - UNDECIDED
     }
-    odds = onsets.odds.copy()
+    odds = onsets.odds - NO_JOB * _hidden_jobs(sensor)[onsets.cause]
     for processor, lifetimes in (*starting.items(), *expected.items()):
         odds += EXPECTED * ((causes.processors[onsets.cause] == processor) & np.isin(onsets.lifetime, list(lifetimes)))
-    floor, shifts = sensor.nominal.floor, belief.shifts()
-    return _priors(onsets._replace(odds=odds), causes.traits, belief.time, sensor.full, belief.unrest, shifts, floor)
+    unrest = belief.unrest * causes.modelled
+    return _priors(onsets._replace(odds=odds), belief.time, unrest, belief.shifts(), sensor.nominal.floor)
 
 
 @kernel
-def _priors(
-    onsets: Onsets, traits: Traits, time: float, full: Flags, unrest: Floats, shifts: Floats, floor: Floats
-) -> Hypotheses:
+def _priors(onsets: Onsets, time: float, unrest: Floats, shifts: Floats, floor: Floats) -> Hypotheses:
     count = len(onsets.cause)
     onset, end, odds, falling, variance, least, score = np.zeros((7, count))
     for k, c in enumerate(onsets.cause):
-        stepped = unrest[c] * (traits.tracked[c] and onsets.lifetime[k] == STEP)
-        is_hidden_job = traits.kind[c] == BACKGROUND and full[traits.processor[c]]
+        stepped = unrest[c] * (onsets.lifetime[k] == STEP)
         onset[k], end[k] = time, math.inf
-        odds[k] = min(onsets.odds[k] - NO_JOB * is_hidden_job + AGAIN * (stepped > 3 * NEGLIGIBLE), LIKELIEST)
+        odds[k] = min(onsets.odds[k] + AGAIN * (stepped > 3 * NEGLIGIBLE), LIKELIEST)
         falling[k] = onsets.falling[k] * (shifts[c] <= 0)
         variance[k] = onsets.size[k] ** 2 + (stepped / 2) ** 2
         least[k] = floor[c] - shifts[c] if c < len(floor) else -math.inf
@@ -61,35 +58,36 @@ def without_pinned_credit(belief: Belief, sensor: Sensor) -> Belief:
     """A full tier's throughput varies while its CPU can't. That looks like a job, whatever has filled the tier."""
     if not np.count_nonzero(sensor.full):
         return belief
-    hypotheses, causes = belief.hypotheses, sensor.nominal.causes
-    rivals = (causes.kinds["background"] & sensor.full[causes.processors])[hypotheses.cause]
+    hypotheses = belief.hypotheses
+    rivals = _hidden_jobs(sensor)[hypotheses.cause]
     rivals[: len(belief.sizes)] = False
     return replace(belief, hypotheses=hypotheses._replace(odds=hypotheses.odds - PINNED_CREDIT * rivals))
 
 
+def _hidden_jobs(sensor: Sensor) -> Flags:
+    """By cause: is it the background of a full tier?"""
+    causes = sensor.nominal.causes
+    return causes.kinds["background"] & sensor.full[causes.processors]
+
+
 def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:
-    """As wide as the window asks."""
-    asked, shares = _asked(fresh, causes.traits, linear.jacobian, linear.ratio, linear.sources.squares() + blur)
-    return with_heavy_tails(fresh, causes, asked, shares)
+    """As wide as the window asks. A transient is modest; so is a change in queueing, which could imitate a delay."""
+    asked = _asked(linear.jacobian, linear.ratio, linear.sources.squares() + blur) * ~causes.kinds["wait"]
+    may_be_large = (fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER)
+    return with_heavy_tails(fresh, causes, asked[fresh.cause] * may_be_large, linear.jacobian.largest())
 
 
 @kernel
-def _asked(fresh: Hypotheses, traits: Traits, jacobian: Sparse, ratio: Floats, noise: Floats) -> tuple[Floats, Floats]:
-    """By hypothesis, the square of the size that would explain the window; and by cause, its greatest part in a signal.
-
-    A transient is modest; so is a change in queueing, which could imitate a delay.
-    """
-    precision, score, shares = np.zeros((3, jacobian.width))
+def _asked(jacobian: Sparse, ratio: Floats, noise: Floats) -> Floats:
+    """By cause, the square of the size that would explain the window, less what chance adds to that."""
+    precision, score, asked = np.zeros((3, jacobian.width))
     for k, slope in enumerate(jacobian.cells):
         s, c = jacobian.rows[k], jacobian.columns[k]
         precision[c] += slope**2 / noise[s]
         score[c] += slope * (ratio[s] - 1) / noise[s]
-        shares[c] = max(shares[c], abs(slope))
-    asked = np.zeros(len(fresh.cause))
-    for k, c in enumerate(fresh.cause):
-        if traits.kind[c] != WAIT and (fresh.lifetime[k] == STEP or fresh.lifetime[k] == OUTLIER):
-            asked[k] = max(score[c] ** 2 / (precision[c] + 1e-12) - 1, 0.0) / (precision[c] + 1e-12)
-    return asked, shares
+    for c in range(len(asked)):
+        asked[c] = max(score[c] ** 2 / (precision[c] + 1e-12) - 1, 0.0) / (precision[c] + 1e-12)
+    return asked
 
 
 def with_heavy_tails(hypotheses: Hypotheses, causes: Causes, asked: Floats, shares: Floats) -> Hypotheses:

@@ -3,6 +3,7 @@ import pytest
 from pytest import approx
 
 from queuesight.common.errors import InputError
+from queuesight.common.window import Window
 from tests.support import habits
 from tests.support.models import (
     DEMANDS,
@@ -71,6 +72,23 @@ def test_a_new_level_is_accepted_in_time():
     reports = track(ONE_QUEUE, demands((0.01, 30), (0.02, 40)), track=["api.demand"], drift={"accept_after": "10m"})
     assert [i for i, _ in events(reports, "drift_accepted")] == [50]
     assert (reports[-1].drift, reports[-1].parameters["api.demand"].baseline) == ([], approx(0.02, rel=0.02))
+
+
+def test_a_rise_that_is_not_tracked_is_a_suspect_until_it_is_accepted_too():
+    windows = noisy_windows(ONE_QUEUE, [{}] * 30 + [{"api.delay": 0.02}] * 40, 0.01)
+    reports = track(ONE_QUEUE, windows, track=["api.demand"], drift={"accept_after": "10m"})
+    [suspect] = reports[45].suspects
+    assert (suspect.subject, suspect.seconds) == ("api.delay", approx(0.02, rel=0.1))
+    assert suspect.ratio < 1e4
+    assert [(i, event.subject) for i, event in events(reports, "drift_accepted")] == [(50, "api.delay")]
+    assert (events(reports, "drift"), reports[-1].suspects) == ([], [])
+
+
+@pytest.mark.parametrize(("afterwards", "alerts"), [(0.01, []), (0.02, [72])])
+def test_windows_that_measure_nothing_raise_no_alert(afterwards, alerts):
+    windows = demands((0.01, 30), (0.02, 42), (afterwards, 3))
+    windows[36:72] = (Window(window.time, {"cpu.replicas": 1}) for window in windows[36:72])
+    assert [i for i, _ in events(track(ONE_QUEUE, windows), "drift")] == alerts
 
 
 def test_a_new_level_is_accepted_on_request():

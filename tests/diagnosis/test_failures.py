@@ -58,6 +58,14 @@ def test_a_release_that_fails_and_is_dearer_too_is_still_found():
     assert "pay.demand" in reports[-1].drift
 
 
+def test_a_counter_that_begins_with_the_first_failure_has_usually_been_at_zero():
+    monitor = monitor_of(SHOP, 60)
+    for window in windows((25, 0, 1), (10, 0.5, 1)):
+        report = monitor.step(Window(window.time, {a: value for a, value in window.values.items() if value}))
+    assert [(suspect.subject, suspect.ratio > 20) for suspect in report.suspects] == [("pay.errors", True)]
+    assert report.parameters["pay.demand"].value == approx(0.02, rel=0.05)
+
+
 def test_a_few_failures_are_no_outage_and_hide_no_regression():
     reports = replayed((40, 0.01, 1), (15, 0.01, 1.3))
     assert {report.condition for report in reports} == {"healthy"}

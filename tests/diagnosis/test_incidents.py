@@ -100,3 +100,24 @@ def test_the_condition_follows_the_measurements_in_the_first_window(values, obje
     *healthy, last = noisy_windows(ONE_QUEUE, [{}] * 30)
     reports = track(ONE_QUEUE, [*healthy, Window(last.time, last.values | values)], objectives=objectives)
     assert [report.condition for report in reports[-2:]] == ["healthy", condition]
+
+
+@pytest.mark.parametrize("left", [{"cpu.replicas": 1}, {"cpu.replicas": 1, "cpu.busy": 0.05}], ids=str)
+def test_an_outage_is_not_over_when_the_exporter_of_the_requests_dies(left):
+    *healthy, full, blind, mended = noisy_windows(ONE_QUEUE, [{}] * 30)
+    windows = [*healthy, Window(full.time, full.values | {"cpu.busy": 0.99}), Window(blind.time, left), mended]
+    assert [report.condition for report in track(ONE_QUEUE, windows)[-3:]] == ["overloaded", "overloaded", "healthy"]
+
+
+def test_a_reload_keeps_a_load_that_is_queried_as_a_throughput():
+    signals = {address: {"query": "up"} for address in ("api.throughput", "api.latency", "cpu.busy")}
+    monitor = monitor_of(ONE_QUEUE, signals=signals)
+    for window in noisy_windows(ONE_QUEUE, [{"api.rate": 50}] * 25):
+        monitor.step(Window(window.time, {a.replace("rate", "throughput"): v for a, v in window.values.items()}))
+    monitor.adopt(monitor.state)
+    assert monitor.baseline_headroom() == approx(2, rel=0.05)
+
+
+def test_chance_in_one_window_is_no_surge_where_the_tracker_slides_over_many():
+    windows = noisy_windows(ONE_QUEUE, [{"api.rate": 0.5}] * 40 + [{"api.rate": 1.1}], seconds=60)
+    assert track(ONE_QUEUE, windows, 60, tracker={"sliding": "10m"})[-1].suspects == []

@@ -57,7 +57,7 @@ def test_the_imm_agrees_with_filterpy_on_a_linear_case():
         mixed = imm.mix(bank, switching)
         prior = imm.Bank(kalman.predict(mixed.states, kalman.apply(f, mixed.states.mean), f, q), mixed.probabilities)
         tangents = Tangent(np.zeros((3, 3)), np.zeros((3, 2)), h)
-        bank, _ = imm.update(prior, measured, r, tangents, lambda m, x: Tangent(x, h[m] @ x, h[m]), 5, NO_FLOOR)
+        bank = imm.update(prior, measured, r, tangents, lambda m, x: Tangent(x, h[m] @ x, h[m]), 5, NO_FLOOR)
         assert_allclose(bank.probabilities, peer.mu, rtol=0, atol=1e-9)
         assert_allclose(imm.combine(bank).mean, peer.x, rtol=0, atol=1e-9)
         assert_allclose(imm.combine(bank).covariance, peer.P, rtol=0, atol=1e-9)

@@ -4,7 +4,7 @@ They are exponential smoothers of five speeds; the same five on load divided by 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -118,11 +118,11 @@ def follow(
     load = inputs[network.places(loads)]
     if state is None or state.loads != loads:
         return start(loads, load, time)
-    return state if load_unknown else observe(state, load, time, window)
+    return replace(state, time=time) if load_unknown else observe(state, load, time, window)
 
 
 def predict(state: Forecaster, horizon: float, window: float) -> Floats:
-    """The load of the window that ends `horizon` seconds after the last one observed."""
+    """The load of the window that ends `horizon` seconds after the latest."""
     ahead = DAMPING * (1 - DAMPING ** (horizon / window)) / (1 - DAMPING)  # windows' worth of the trend
     season = _hours(state.time + horizon) @ state.profile
     return _vote(state.errors, state.plain, state.adjusted, season, state.level, state.trend, ahead)

@@ -25,7 +25,7 @@ class Headroom(NamedTuple):
     high: float | None = None
 
 
-NO_HEADROOM = Headroom(None, None)
+NO_FIGURE = Headroom(None, None)
 
 
 class _Trial(NamedTuple):
@@ -69,7 +69,7 @@ def _search(network: Network, values: Floats, present: Solution, limits: Limits)
         if high >= ceiling:
             return Headroom(high, resources(network, values)[int(at(high).solution.utilization.argmax())])
         if high >= most:
-            return NO_HEADROOM
+            return NO_FIGURE
         low, high = high, min(high * max(1.1 / busiest(high), 1.3), most, ceiling)
     while worst(low) > 0 and low > 1e-5:  # at least squaring, so that a hopeless objective is soon known
         low, high = low * min(0.9 / busiest(low), 0.5 * low), low

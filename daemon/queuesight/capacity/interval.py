@@ -51,11 +51,10 @@ def headroom_interval(
     steps, covariance = np.diag(spread), known.covariance / np.outer(spread, spread)
     if len(spread) > 2 * DRAWS and not full_cpu:  # each row is then dear, and this part of the variance is seldom large
         steps, covariance = _draws(known.covariance)
-    rows = np.tile(at_limit, (len(steps) + 3, 1))
-    rows[: len(steps), known.places] += STEP * steps
-    rows[-3] += STEP * known.departure
-    rows[-2] = network.with_load(at_limit, 1 + STEP)
-    solution = solve(network, rows)
+    nudged = np.tile(at_limit, (len(steps), 1))
+    nudged[:, known.places] += STEP * steps
+    departed, busier = at_limit + STEP * known.departure, network.with_load(at_limit, 1 + STEP)
+    solution = solve(network, np.vstack([nudged, departed, busier, at_limit]))
     breach, busiest = breaches(network, solution, limits), solution.utilization[-1, : len(known.scatter)].argmax()
     limit = int(breach[-1].argmax())
     binding, shape_error = breach[:, limit], 0.0

@@ -11,7 +11,7 @@ from queuesight.estimation import tails
 from queuesight.model.network import MEASUREMENTS, Network
 from queuesight.solver.means import Solution
 
-FULL = 0.99  # users slow down as they queue and never quite fill a resource; this counts as saturated
+FILLED_BY_USERS = 0.99  # users slow down as they queue and never quite fill a resource; this counts as saturated
 CROWD, NEARLY_FULL = 1_000, 0.85  # so many users take seconds to solve past this utilisation, so searches stop there
 SEARCH_EFFORT = 5e6  # a search gives up past this many operations a pass; open load needs few passes
 
@@ -46,7 +46,7 @@ def breaches(network: Network, solution: Solution, limits: Limits, fill: float =
     """A number for each resource and objective that is positive if it is over its limit, and near linear in load."""
     utilization = solution.offered / fill
     if network.closed_classes:
-        taken = np.log1p(-np.minimum(solution.carried, 1 - 1e-9)) / math.log(1 - min(fill, FULL))
+        taken = np.log1p(-np.minimum(solution.carried, 1 - 1e-9)) / math.log(1 - min(fill, FILLED_BY_USERS))
         utilization = np.maximum(utilization, taken)
     if not len(limits.bounds):
         return utilization - 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from queuesight.capacity.forecast import Forecaster, predict
-from queuesight.capacity.headroom import NO_HEADROOM, Headroom
+from queuesight.capacity.headroom import NO_FIGURE, Headroom
 from queuesight.common.arrays import Floats
 from queuesight.model.network import LOADS, RANGES, Network
 from queuesight.solver.means import Solution
@@ -22,7 +22,7 @@ class Horizon:
 @dataclass(frozen=True)
 class Outlook:
     horizons: dict[str, Horizon] = field(default_factory=dict)
-    headroom: Headroom = NO_HEADROOM
+    headroom: Headroom = NO_FIGURE
     highest_load: float | None = None  # seen, over the present
     model_only: list[str] = field(default_factory=list)  # percentiles that no measurement has corrected
     replica_reasons: dict[str, str] = field(default_factory=dict)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.capacity.headroom import NO_HEADROOM, headroom
+from queuesight.capacity.headroom import NO_FIGURE, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.limits import Limits
 from queuesight.capacity.replicas import fewest_replicas
@@ -76,7 +76,7 @@ def answer(
 ) -> Answer:
     values = at_own_load(network, values)
     solution = solve(network, values)
-    room = NO_HEADROOM if unreliable else headroom(network, values, solution, limits, known)
+    room = NO_FIGURE if unreliable else headroom(network, values, solution, limits, known)
     counts = None if unreliable else fewest_replicas(network, values, solution, limits)
     latency, thread_wait, on_cpu = solution.latency, solution.thread_wait, solution.cpu_time
     demand, delay = values[network.spans["demand"]], values[network.spans["delay"]]

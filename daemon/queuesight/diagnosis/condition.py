@@ -1,14 +1,14 @@
 """Are users hurt now? This goes by the measurements and the objectives alone, so it holds when the model is wrong."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from queuesight.common.arrays import Floats
 from queuesight.common.events import amount
 from queuesight.diagnosis.wording import listed, resource_in_words
-from queuesight.model.network import LATENCIES, Network
+from queuesight.model.network import LATENCIES, LOADS, MEASUREMENTS, Network
 from queuesight.model.readings import FULL, MISCOUNTED, read, utilization_of
 from queuesight.quality.failures import FAILING, Failures, failures_in, in_words
 from queuesight.solver.solution import resources
@@ -36,12 +36,19 @@ class Measured(NamedTuple):
     values: Floats  # the model's, with its load and sizes
     utilization: Floats  # by processor, and then by pool
     failures: dict[str, Failures]
+    is_blind: bool  # to the requests, as when their exporter has died; or, where they are never seen, to all
 
 
-def measure(network: Network, signals: Mapping[str, float], inputs: Floats, seconds: float) -> Measured:
+def measure(
+    network: Network, signals: Mapping[str, float], seen: Collection[str], inputs: Floats, seconds: float
+) -> Measured:
+    """`seen` are the signals that the service has ever had."""
     values, *_, measured = read(network, signals, inputs)
     failures = failures_in(network, signals, values, seconds)
-    return Measured(signals, values, utilization_of(network, values, measured), failures)
+    of_requests = network.addresses(*LOADS, *LATENCIES, "throughput")
+    telling = of_requests if any(address in seen for address in of_requests) else network.addresses(*MEASUREMENTS)
+    is_blind = signals.keys().isdisjoint(telling)
+    return Measured(signals, values, utilization_of(network, values, measured), failures, is_blind)
 
 
 def judge(
@@ -53,10 +60,8 @@ def judge(
     time: float,
     seconds: float,
 ) -> Condition:
-    """`slowest` is what each latency is seldom above. A window with no signal changes nothing."""
-    signals, values, utilization, failures = measured
-    if not signals:
-        return earlier
+    """`slowest` is what each latency is seldom above. A blind window can show harm, but not its end."""
+    signals, values, utilization, failures, is_blind = measured
     shares, full = utilization.tolist(), {}
     throttled = [signals.get(address, 0.0) for address in network.addresses("throttled")]
     if any(throttled):
@@ -72,6 +77,8 @@ def judge(
         name, reason = "failing", failing
     elif slow := _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests):
         name, reason = "slow", slow
+    elif is_blind:
+        return earlier
     elif sum(requests.values()) < ENOUGH_REQUESTS:
         name, reason = "idle", "there is next to no traffic"
     else:

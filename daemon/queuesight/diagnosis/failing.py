@@ -22,12 +22,15 @@ class Outcomes(NamedTuple):
 
 
 def follow(
-    earlier: Mapping[str, Outcomes], failures: Mapping[str, Failures], time: float, seconds: float
+    earlier: Mapping[str, Outcomes], failures: Mapping[str, Failures], time: float, seconds: float, *, warm: bool
 ) -> dict[str, Outcomes]:
-    """An entry whose failures weren't measured keeps its usual share."""
+    """An entry whose failures weren't measured keeps its usual share.
+
+    A counter of errors often begins with the first, so one that appears after warm-up has usually been at zero.
+    """
     followed = {address: outcomes._replace(now=Failures(0.0, 0.0)) for address, outcomes in earlier.items()}
     for address, now in failures.items():
-        last = earlier.get(address, Outcomes(now.share, now, time))
+        last = earlier.get(address) or Outcomes(0.0 if warm else now.share, now, time)
         weight = min(seconds / (HURTING_TIME if last.unusual else USUAL_TIME), 1.0) * bool(last.now.requests)
         usual = last.usual + (last.now.share - last.usual) * weight
         followed[address] = Outcomes(usual, now, last.since if last.now.exceed(FAILING) else time)

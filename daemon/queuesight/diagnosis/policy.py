@@ -50,14 +50,19 @@ class Case:
     alert: str | None = None  # its sentence, once it alerts
     unseen: float = 0.0  # seconds since then for which there were no windows, as when the clock stepped forward
 
+    @property
+    def is_rise(self) -> bool:
+        return self.after > self.before
+
 
 def alerts_among(cases: Mapping[str, Case]) -> dict[str, Case]:
     return {subject: case for subject, case in cases.items() if case.alert is not None}
 
 
 def due_for_acceptance(cases: Mapping[str, Case], settings: DriftSettings) -> list[str]:
-    alerts = alerts_among(cases).items()
-    return [subject for subject, case in alerts if case.last - case.since - case.unseen >= settings.accept_after]
+    """A rise needs no alert for that: while it lasts, the baseline learns nothing."""
+    old = {s: case for s, case in cases.items() if case.last - case.since - case.unseen >= settings.accept_after}
+    return [subject for subject, case in old.items() if case.is_rise or case.alert is not None]
 
 
 def hold_of(quantity: str, size: float, condition: str, settings: DriftSettings, window: float) -> float:
@@ -83,27 +88,21 @@ def apply_policy(
     """A new alert's sentence is left empty, for whoever knows its consequences."""
     kept, events = dict[str, Case](), []
     for finding in findings:
-        subject, size, before, after = finding.subject, finding.size(finding.shifted), finding.before, finding.shifted
-        case = cases.get(subject)
-        if case and case.last > time:  # the clock has stepped back
-            case = replace(case, since=min(case.since, time), named=min(case.named, time))
-        if case is None or (case.after > case.before) != (size > 0):
-            case = Case(finding.since, time, time, before, after)
-        if not finding.tracked or abs(size) <= settings.tolerance * (1 if case.alert is None else CLEAR):
+        subject, size = finding.subject, finding.size(finding.shifted)
+        case = _followed(cases.get(subject), finding, time, window)
+        if abs(size) <= settings.tolerance * (1 if case.alert is None else CLEAR):
             continue
-        unseen = case.unseen + max(time - case.last - max(LONGEST_GAP, window), 0.0)
-        case = replace(case, last=time, before=before, after=after, unseen=unseen)
         hold = hold_of(finding.quantity, size, condition, settings, window)
         has_held = time + window - case.since >= hold and time - case.named >= min(SETTLE, hold - window)
-        is_sure = abs(finding.size(after - math.copysign(SURE * finding.error, size))) > settings.tolerance
-        if case.alert is None and has_held and is_sure:
-            low, high = max(after - 1.96 * finding.error, 0.0), after + 1.96 * finding.error
-            events.append(Event(time, "drift", subject, before, after, case.since, low=low, high=high))
+        is_sure = abs(finding.size(case.after - math.copysign(SURE * finding.error, size))) > settings.tolerance
+        if case.alert is None and finding.tracked and has_held and is_sure:
+            low, high = max(case.after - 1.96 * finding.error, 0.0), case.after + 1.96 * finding.error
+            events.append(Event(time, "drift", subject, case.before, case.after, case.since, low=low, high=high))
             case = replace(case, alert="")
         kept[subject] = case
     now = {finding.subject: finding.shifted for finding in findings}
     for subject, case in cases.items():
-        if subject in kept and (kept[subject].after > kept[subject].before) == (case.after > case.before):
+        if subject in kept and kept[subject].is_rise == case.is_rise:
             continue
         if subject not in kept and abs(time - case.last) <= SETTLE:
             kept[subject] = case
@@ -112,3 +111,13 @@ def apply_policy(
         elif case.last - case.named >= SETTLE:
             events.append(Event(time, "set_aside", subject, since=case.since, detail="a change that didn't last"))
     return kept, events
+
+
+def _followed(case: Case | None, finding: Finding, time: float, window: float) -> Case:
+    """Up to this window. A rise that has turned into a fall, or back, is a new case."""
+    new = Case(finding.since, time, time, finding.before, finding.shifted)
+    if case is None or case.is_rise != new.is_rise:
+        return new
+    since, named = min(case.since, time), min(case.named, time)  # the clock may have stepped back
+    unseen = case.unseen + max(time - case.last - max(LONGEST_GAP, window), 0.0)
+    return replace(new, since=since, named=named, alert=case.alert, unseen=unseen)

@@ -16,6 +16,7 @@ from queuesight.estimation.nominal import Nominal
 
 CARRIED = 0.1  # the relative error of a step that is known only by its amounts
 SLIGHT = 0.005  # seconds a second. A time is held against at least this much, or nobody would care that it had doubled
+NOTHING = 1e-3  # of its scale: this stands in for a baseline of zero, so that there is a ratio to it
 SURE = 0.75  # the probability of a cause, beside its rivals, at which it is named
 
 
@@ -137,7 +138,7 @@ def gauge_of(nominal: Nominal, subject: str, flow: Floats) -> Gauge:
         before, scale = float(nominal.values[place]), float(nominal.units[nominal.causes.names.index(subject)])
     if quantity_of(subject) in ("demand", "delay", "latency"):
         scale = max(scale, SLIGHT / max(flow[network.slots[subject].owner], 1.0))
-    return Gauge(max(before, 1e-12), weights, max(scale, 1e-12))
+    return Gauge(max(before or NOTHING * scale, 1e-12), weights, max(scale, 1e-12))
 
 
 def ratios_of(nominal: Nominal, changes: Collection[Change], flow: Floats) -> dict[str, float]:

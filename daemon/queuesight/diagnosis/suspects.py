@@ -33,15 +33,15 @@ def attribute(
     estimate: Estimate, sensor: Sensor, findings: Sequence[Finding], levels: Mapping[str, Level], tolerance: float
 ) -> list[Suspect]:
     """The likeliest cause comes first: the one without which requests would be quickest."""
-    findings = beyond(findings, tolerance)
-    worse = {a: level for a, level in levels.items() if worsening(a, level, sensor.seconds) > tolerance}
+    findings, window = beyond(findings, tolerance), estimate.nominal.causes.seconds
+    worse = {a: level for a, level in levels.items() if worsening(a, level, window) > tolerance}
     if not findings and not worse:
         return []
     savings, relief = _without_each(estimate, findings, worse)
     worse = {
         address: level
         for address, level in worse.items()
-        if savings[address] > tolerance or (is_load(address) and worsening(address, level, sensor.seconds) > SURGE)
+        if savings[address] > tolerance or (is_load(address) and worsening(address, level, window) > SURGE)
     }
     if not findings and not worse:
         return []

@@ -45,9 +45,13 @@ class Baseline:
 
 def is_due(baseline: Baseline, network: Network, history: History) -> bool:
     newest = network.total_load(history.table.take(slice(-1, None)).conditions(network, network.values))[0]
-    # The members of a fleet begin together. Digits that mean nothing keep their fits apart.
-    most = (0.75 + baseline.highest_load * 1e3 % 1 / 2) * min(GROWTH * baseline.learned, MOST_UNFITTED)
+    most = _stagger(baseline) * min(GROWTH * baseline.learned, MOST_UNFITTED)
     return not 0 <= history.learned - baseline.learned < most or bool(newest > NEW_LOAD * baseline.highest_load)
+
+
+def _stagger(baseline: Baseline) -> float:
+    """From 0.75 to 1.25. The members of a fleet begin together, and digits that mean nothing keep their fits apart."""
+    return 0.75 + baseline.highest_load * 1e3 % 1 / 2
 
 
 def learn(

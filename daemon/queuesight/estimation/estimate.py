@@ -8,6 +8,7 @@ from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.nominal import Nominal
 from queuesight.estimation.sensor import Sensor
 from queuesight.model.network import Network
+from queuesight.solver.solution import solve
 
 B = TypeVar("B")
 
@@ -36,6 +37,10 @@ class Estimate(NamedTuple):
         """The values of those that are tracked."""
         causes = self.nominal.causes
         return self.values[causes.places[: len(causes.tracked)]]
+
+    def flow(self) -> Floats:
+        """Each entry's throughput, by the solver."""
+        return solve(self.network, self.values).measurements[self.network.spans["throughput"]]
 
 
 class Innovation(NamedTuple):

@@ -55,8 +55,8 @@ def update(
     linearize: Callable[[int, Floats], Tangent],
     iterations: int,
     floor: Floats,
-) -> tuple[Bank, Tangent]:
-    """Update every mode, and weigh it by how well it foresaw `measured`. Also returns the tangents that were used.
+) -> Bank:
+    """Update every mode, and weigh it by how well it foresaw `measured`.
 
     `noise` and `tangents` are stacked by mode. Modes may share a tangent, which is what makes many of them cheap;
     `linearize(mode, x)` serves those that then move too far from it.
@@ -76,7 +76,6 @@ def update(
         boldest = np.argmax(prior.states.covariance[:, 0, 0])
         contenders += [] if boldest in contenders else [boldest]
     if contenders:
-        tangents = Tangent(*(part.copy() for part in tangents))
         scores[far & surprise] = -np.inf
     for m in contenders:
         state = Gaussian(prior.states.mean[m], prior.states.covariance[m])
@@ -87,7 +86,6 @@ def update(
             start = kalman.iterate(state, measured, blunt, partial(linearize, m), iterations, floor).posterior.mean
         result = kalman.iterate(state, measured, noise[m], partial(linearize, m), iterations, floor, start=start)
         posterior.mean[m], posterior.covariance[m] = result.posterior.mean, result.posterior.covariance
-        tangents.point[m], tangents.value[m], tangents.jacobian[m] = result.tangent
         scores[m] = result.log_likelihood + odds[m]
     weights = np.exp(scores - scores.max())
-    return Bank(posterior, weights / weights.sum()), tangents
+    return Bank(posterior, weights / weights.sum())

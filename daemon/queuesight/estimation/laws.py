@@ -214,26 +214,26 @@ def _latencies(
         wait *= math.exp(habits.log_wait_factor[p])
 
     # A timer inside a thread leaves out the wait for it, which then shows only in the callers.
-    untimed, unseen = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
-    wait, pool_full = wait - untimed, pool_full - unseen
+    untimed_wait, untimed_full = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
+    wait, pool_full = wait - untimed_wait, pool_full - untimed_full
 
     excess, requests, on_cpu = 0.0, EPSILON, EPSILON
     for e in range(first, last):
         if not math.isnan(measured.latency[e]):
             excess += flow[e] * (measured.latency[e] - holding[e] - wait)
             requests, on_cpu = requests + flow[e], on_cpu + flow[e] * work.cpu[e]
-    longer = max(pool_full * excess / requests, -wait)
-    slower = cpu_full * (1 - pool_full) * excess / on_cpu
+    extra_wait = max(pool_full * excess / requests, -wait)
+    extra_stretch = cpu_full * (1 - pool_full) * excess / on_cpu
 
     out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full
     for e in range(first, last):
-        holding[e] += max(slower * work.cpu[e], work.demand[e] - work.cpu[e])
-        out.latency[e] = wait + longer + holding[e]
+        holding[e] += max(extra_stretch * work.cpu[e], work.demand[e] - work.cpu[e])
+        out.latency[e] = wait + extra_wait + holding[e]
         out.busy_threads[t] += flow[e] * holding[e]
         doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])
         doubt.latency[e] = max(doubt.latency[e], cpu_full * (1 - pool_full), pool_full / 4)
-        work.latency[e] = untimed + _or_else(measured.latency[e], out.latency[e])
-        work.full[e] = max(work.full[e], pool_full, cpu_full, unseen)
+        work.latency[e] = untimed_wait + _or_else(measured.latency[e], out.latency[e])
+        work.full[e] = max(work.full[e], pool_full, cpu_full, untimed_full)
         for c in range(shape.first_call[e], shape.first_call[e + 1]):  # its calls are counted long before it is
             doubt.throughput[shape.callee[c]] = max(doubt.throughput[shape.callee[c]], work.full[e])
-        work.hidden[e] = max(max(work.hidden[e], pool_full, cpu_full) * math.isnan(measured.latency[e]), unseen)
+        work.hidden[e] = max(max(work.hidden[e], pool_full, cpu_full) * math.isnan(measured.latency[e]), untimed_full)

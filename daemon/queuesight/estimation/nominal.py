@@ -74,15 +74,15 @@ class Nominal(NamedTuple):
         values = self.values_at(deviation)
         return np.asarray(np.subtract(values, self.values, np.zeros(len(values)), where=np.isfinite(values)))
 
-    def referred(self, deviation: Floats) -> Floats:
-        """The same, with the demands at their reference rates, as the fit has them."""
+    def at_reference_rates(self, deviation: Floats) -> Floats:
+        """Like `values_at`, with the demands at their reference rates, as the fit has them."""
         values, span = self.values_at(deviation), self.causes.network.spans["demand"]
         values[span] *= (self.reference[span] + 1e-30) / (self.values[span] + 1e-30)
         rates = self.causes.network.spans["reference_rate"]
         values[rates] = self.reference[rates]
         return values
 
-    def deviation_of(self, values: Floats) -> Floats:
+    def deviation_to(self, values: Floats) -> Floats:
         """At which the parameters have these values."""
         places, kinds = self.causes.places, self.causes.kinds
         deviation = np.concatenate(

@@ -73,7 +73,7 @@ class ModeTracker:
         measured, floor = np.log(first.ratio * first.predicted), self._floor
         if self.settings.iterations == 1:  # nothing would correct a tangent that overshoots zero
             floor = np.maximum(floor, point / 4)
-        bank, _ = imm.update(prior, measured, noise, tangents, linearize, self.settings.iterations, floor)
+        bank = imm.update(prior, measured, noise, tangents, linearize, self.settings.iterations, floor)
 
         usual, miss = prior.probabilities.argmax(), measured - tangents.value[prior.probabilities.argmax()]
         jacobian = tangents.jacobian[usual]
@@ -88,7 +88,7 @@ class ModeTracker:
         combined, causes, units = imm.combine(belief.bank), nominal.causes, nominal.units[: self.count]
         network, values = self.ahead(belief, nominal, 0)
         covariance = combined.covariance[: self.count, : self.count]
-        deviation = nominal.deviation_of(values)[: self.count]
+        deviation = nominal.deviation_to(values)[: self.count]
         spread = covariance / np.outer(units, units) + nominal.covariance.dense()[: self.count, : self.count]
 
         changes = list[Change]()

@@ -40,7 +40,6 @@ from queuesight.model.network import Network
 HORIZON, KEPT = 3_600.0, 96  # hypotheses that aren't adopted are kept for so many seconds, and at most so many
 SOON = 1_200.0  # seconds, within which a change that is called detectable would be found
 SIGNATURE_ERROR = 0.15  # the share of a surprise that no hypothesis needs to explain
-MODEL_ERROR = 0.01  # of an estimate, which no number of windows removes
 NEAR = 0.1  # the measurement model is linearized again after a move that changes a signal by more than this
 
 
@@ -82,16 +81,16 @@ class Tracker:
         steps = steps._replace(variance=variance, score=sizes * (precision + 1 / variance))
         covariance = nominal.covariance.dense() + np.diag(causes.wander**2 * wander.factors)
         return Belief(
-            time,
-            Gaussian(np.zeros(len(covariance)), covariance),
-            steps,
-            np.diag(precision),
-            sizes.copy(),
-            np.zeros(len(covariance)),
-            np.zeros(len(covariance)),
-            np.full(len(covariance), -np.inf),
-            noise,
-            wander,
+            time=time,
+            filter=Gaussian(np.zeros(len(covariance)), covariance),
+            hypotheses=steps,
+            information=np.diag(precision),
+            sizes=sizes.copy(),
+            unrest=np.zeros(len(covariance)),
+            settled=np.zeros(len(covariance)),
+            released=np.full(len(covariance), -np.inf),
+            noise=noise,
+            wander=wander,
         )
 
     def step(
@@ -117,20 +116,19 @@ class Tracker:
             hypotheses.end[k] == time or (hypotheses.onset[k] == time and hypotheses.lifetime[k] > OUTLIER)
             for k in update.verdict.adopted.tolist()
         )
-        releasing = [processor for processor, lifetimes in expected.items() if STEP in lifetimes]
-        usual = not changed and sensor.done is None
-        posterior = Belief(
-            time,
-            Gaussian(update.mean, covariance),
-            update.take(kept),
-            block_of(update.information, kept),
-            update.verdict.sizes,
-            prior.unrest,
-            prior.settled,
-            np.where(np.isin(causes.processors, releasing), time, prior.released) if releasing else prior.released,
-            learn_noise(prior.noise, linear.sources, first.whitener, first.surprise) if usual else prior.noise,
-            prior.wander,
+        posterior = replace(
+            prior,
+            filter=Gaussian(update.mean, covariance),
+            hypotheses=update.take(kept),
+            information=block_of(update.information, kept),
+            sizes=update.verdict.sizes,
         )
+        if releasing := [processor for processor, lifetimes in expected.items() if STEP in lifetimes]:
+            released = np.where(np.isin(causes.processors, releasing), time, prior.released)
+            posterior = replace(posterior, released=released)
+        if not changed and sensor.done is None:
+            noise = learn_noise(prior.noise, linear.sources, first.whitener, first.surprise)
+            posterior = replace(posterior, noise=noise)
         posterior = learned(posterior, stationary, causes)
         signals = [causes.signals[s] for s in linear.signals.tolist()]
         parts = miss, np.sqrt(first.noise.diagonal())
@@ -168,7 +166,7 @@ class Tracker:
         white, gain = jacobian.T @ whitener.T, whitener @ cross
         innovation = whitener @ (linear.ratio - 1 + jacobian @ (point - prior.filter.mean))
 
-        earlier = (jacobian @ effects(prior.hypotheses, len(prior.information), prior.time).T).T @ whitener.T
+        earlier = effects(prior.hypotheses, len(prior.information), prior.time) @ white
         surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white[fresh.cause]
         hypotheses = prior.hypotheses._replace(absorbed=np.zeros((len(earlier), 0))).join(fresh)
         signatures = np.concatenate([earlier, new])
@@ -184,8 +182,7 @@ class Tracker:
         verdict = weigh(belief.hypotheses, Information(belief.information, np.zeros((total, 0))), np.arange(count))
         network, values = self.ahead(belief, nominal, 0)
         variances = variances_of(belief, verdict, causes)
-        places, units = causes.places[: len(variances)], nominal.units[: len(variances)]
-        errors = np.hypot(np.sqrt(np.abs(variances)) * units, MODEL_ERROR * values[places])
+        errors = np.sqrt(np.abs(variances)) * nominal.units[: len(variances)]
         return Estimate(nominal, network, values, errors, changes_in(belief, verdict), modes_of(belief, verdict))
 
     def ahead(self, belief: Belief, nominal: Nominal, windows: int) -> tuple[Network, Floats]:
@@ -246,5 +243,9 @@ def _starts(prior: Belief) -> list[list[int]]:
     hypotheses, changes = prior.hypotheses, prior.changes()
     settled = [k for k in changes if hypotheses.onset[k] <= prior.time - UNDECIDED]
     endings = (hypotheses.end == prior.time).nonzero()[0].tolist()
-    ended = [k for k in changes if hypotheses.end[k] < prior.time] + endings
-    return [changes, *[settled] * (settled != changes), *[ended] * bool(endings)]
+    starts = [changes]
+    if settled != changes:
+        starts.append(settled)
+    if endings:
+        starts.append([k for k in changes if hypotheses.end[k] < prior.time] + endings)
+    return starts

@@ -16,6 +16,7 @@ from queuesight.diagnosis.suspects import signals_behind
 from queuesight.estimation.sensor import Sensor
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import Observed
+from queuesight.monitor.tracking import Tracked
 from queuesight.solver.solution import solve
 
 UNJUDGED = 1_800.0  # seconds without traffic, after which an alert has nothing left to stand on
@@ -27,7 +28,7 @@ def alert(
     cases: Mapping[str, Case],
     findings: Sequence[Finding],
     observed: Observed,
-    sensor: Sensor,
+    tracked: Tracked,
     limits: Limits | None,
 ) -> tuple[dict[str, Case], list[Event]]:
     """With no `limits`, nothing is said of headroom."""
@@ -35,11 +36,14 @@ def alert(
     if condition.name == "idle" and time - condition.since >= UNJUDGED:
         _, ended = apply_policy(cases, [], condition.name, settings, math.inf, setup.seconds)
         return {}, [replace(event, time=time, detail="there has been no traffic to judge by") for event in ended]
+    if not tracked.innovation.miss:  # nothing was measured, so nothing has lasted or ended
+        return dict(cases), []
     kept, events = apply_policy(cases, findings, condition.name, settings, time, setup.seconds)
+    price = setup.service.capacity.core_price
     for i, event in enumerate(events):
         if event.kind == "drift":
             finding = next(finding for finding in findings if finding.subject == event.subject)
-            detail = _consequences(sensor, finding, observed.rollouts, limits, setup.service.capacity.core_price)
+            detail = _consequences(tracked.sensor, finding, observed.rollouts, limits, price)
             events[i] = replace(event, detail=detail)
             kept[finding.subject] = replace(kept[finding.subject], alert=describe(events[i]))
     return kept, events

@@ -15,36 +15,27 @@ from queuesight.monitor.learning import rebuild
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 from queuesight.quality.screening import LastReadings
-from queuesight.solver.solution import solve
 
 
 def accept(setup: Setup, state: State, subjects: Collection[str]) -> tuple[State, list[Event]]:
     """Make the present level of these subjects, or else of all that are drifting, their baseline."""
     if (model := state.model) is None or not setup.is_warm(model):
         raise InputError(f"{setup.name} is still warming up, and has no baseline")
-    alerts, inputs, time = alerts_among(state.cases), setup.inputs(state.observed.last), state.time
-    nominal, network, values, _, changes, _ = setup.estimate(model, inputs, time)
-    flow = solve(network, values).measurements[network.spans["throughput"]]
-    valid, subjects = [*ratios_of(nominal, (), flow), *alerts], list(subjects or alerts)
+    estimate, time = setup.estimate(model, inputs := setup.inputs(state.observed.last), state.time), state.time
+    nominal, changes, flow = estimate.nominal, estimate.changes, estimate.flow()
+    valid, subjects = [*ratios_of(nominal, (), flow), *state.cases], list(subjects or alerts_among(state.cases))
     for subject in sorted(set(subjects).difference(valid)):
         raise InputError(unknown("parameter", subject, valid))
 
     findings = [finding_for(nominal, changes, flow, subject) for subject in subjects]
     cases = {subject: case for subject, case in state.cases.items() if subject not in subjects}
     if accepted := [change for change in changes if any(change in finding.changes for finding in findings)]:
-        before, after = (nominal.referred(deviation_of(nominal, own)) for own in ((), accepted))
+        before, after = (nominal.at_reference_rates(deviation_of(nominal, own)) for own in ((), accepted))
         fit, history = accept_change(model.baseline.fit, model.history, setup.network, before, after)
         model = rebuild(setup, model, history, fit, cases, state.observed.last.accepted, inputs, time)
+    since = {subject: case.since for subject, case in state.cases.items()}
     events = [
-        Event(
-            time,
-            "drift_accepted",
-            f.subject,
-            f.before,
-            f.shifted,
-            alerts[f.subject].since if f.subject in alerts else time,
-        )
-        for f in findings
+        Event(time, "drift_accepted", f.subject, f.before, f.shifted, since.get(f.subject, time)) for f in findings
     ]
     return replace(state, model=model, cases=cases, planning=replace(state.planning, room=None)), events
 
@@ -53,6 +44,7 @@ def adopt(setup: Setup, state: State, history: History, fit: Fit | None) -> Stat
     """Go on from the state of an earlier configuration or release, keeping all that still applies."""
     network, observed = setup.network, state.observed
     queried = [address for address, signal in setup.service.signals.items() if signal.query]
+    queried += {a.removesuffix("throughput") + "rate" for a in queried} & network.slots.keys()  # as screening names it
     # A size that was once reported must not override the new file. If it still is, it comes back.
     kept = set(queried or network.slots).difference(network.addresses(*SIZES))
     bases = {mean: basis for mean, basis in observed.bases.items() if kept.issuperset(basis.signals)}

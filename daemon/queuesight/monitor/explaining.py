@@ -11,7 +11,6 @@ from queuesight.monitor.report import Report
 from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 from queuesight.quality.failures import in_words
-from queuesight.solver.solution import solve
 
 
 def explain_present(setup: Setup, state: State, report: Report) -> Explanation | None:
@@ -20,8 +19,7 @@ def explain_present(setup: Setup, state: State, report: Report) -> Explanation |
         return None
     network, observed = setup.network, state.observed
     estimate = setup.estimate(state.model, inputs := setup.inputs(observed.last), state.time)
-    flow = solve(estimate.network, estimate.values).measurements[network.spans["throughput"]]
-    findings = findings_of(estimate.nominal, estimate.changes, flow, alerts_among(state.cases))
+    findings = findings_of(estimate.nominal, estimate.changes, estimate.flow(), alerts_among(state.cases))
     findings = beyond(findings, setup.service.drift.tolerance)
     signals = {a: value for a, value in observed.last.accepted.items() if a in report.measured or a in observed.bases}
     contrast = contrast_of(estimate, findings, observed.levels, read(network, signals, inputs).measured)

@@ -109,6 +109,5 @@ class Monitor:
         if state.model is None:
             return replace(report, parameters={}, modes={}, suspects=[])
         estimate = self.setup.estimate(state.model, self.setup.inputs(state.observed.last), state.time)
-        flow = solve(estimate.network, estimate.values).measurements[self.network.spans["throughput"]]
         suspects = [s for s in report.suspects if s.subject in state.cases or s.subject in state.observed.levels]
-        return with_estimate(replace(report, suspects=suspects), state, estimate, flow)
+        return with_estimate(replace(report, suspects=suspects), state, estimate, estimate.flow())

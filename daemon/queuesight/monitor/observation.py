@@ -50,13 +50,14 @@ def observe(setup: Setup, earlier: Observed, model: Model | None, window: Window
     network, service, time, seconds = setup.network, setup.service, window.time, setup.seconds
     screened = screen(network, window.values, earlier.last, seconds)
     signals, last, inputs = screened.signals, screened.last, setup.inputs(screened.last)
-    slowest = model.baseline.slowest if model and setup.is_warm(model) else {}
+    warm = setup.is_warm(model)
+    slowest = model.baseline.slowest if model and warm else {}
     # A leap that the tracker waits to see again may be an outage.
-    measured = condition.measure(network, signals | last.unconfirmed, inputs, seconds)
+    measured = condition.measure(network, signals | last.unconfirmed, last.accepted, inputs, seconds)
     now = condition.judge(earlier.condition, network, measured, service.objectives, slowest, time, seconds)
     hurting = now.name in condition.HURTING
     levels = traffic.follow(earlier.levels, network, signals, service.drift.tolerance, time, seconds, hurting=hurting)
-    outcomes = failing.follow(earlier.outcomes, measured.failures, time, seconds)
+    outcomes = failing.follow(earlier.outcomes, measured.failures, time, seconds, warm=warm)
     rollouts, events = releases.follow_all(earlier.rollouts, service.releases, window.versions, time, seconds)
 
     bases = earlier.bases

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.capacity import forecast
-from queuesight.capacity.headroom import NO_HEADROOM, Headroom, headroom
+from queuesight.capacity.headroom import NO_FIGURE, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
 from queuesight.capacity.room import Room, carry, room_of
@@ -44,10 +44,17 @@ def judge_trust(
     screened, (_, network, values, *_) = observation.screened, tracked.estimate
     if not observation.steady or (tracked.outcome != "tracked" and "impossible" not in screened.rejected.values()):
         return earlier, []
-    signals = screened._replace(signals=screened.signals | dict(observation.window.values))
-    busy, shown = observation.measured.utilization, (baseline.idle_cores, baseline.misfits if tracked.warm else {})
-    expected = tracked.predicted, tracked.flow, tracked.innovation.noise
-    found = trust.contradictions(network, signals, busy, values, *expected, *shown)
+    found = trust.contradictions(
+        network,
+        screened._replace(signals=screened.signals | dict(observation.window.values)),
+        observation.measured.utilization,
+        values,
+        predicted=tracked.predicted,
+        flow=tracked.flow,
+        noise=tracked.innovation.noise,
+        idle_cores=baseline.idle_cores,
+        misfits=baseline.misfits if tracked.warm else {},
+    )
     return trust.judge(earlier, found, observation.time)
 
 
@@ -79,7 +86,7 @@ def look_ahead(
         # The rate is only what got through, so there is no room, and nobody knows how much too little.
         found = Headroom(min(found.factor, 1.0), found.bottleneck, 0.0, min(found.high or 1.0, 1.0))
     elif found.factor == 0 and observation.condition.name == "healthy":
-        found = NO_HEADROOM  # the model says that no load is low enough, and this one is
+        found = NO_FIGURE  # the model says that no load is low enough, and this one is
     model_only = tails.unmeasured(network, named, limits.corrections)
     outlook = Outlook(horizons, found, highest, model_only, dict(needed.reasons))
     return replace(planning, forecaster=forecaster, scaling=scaling, room=room), outlook
@@ -87,8 +94,8 @@ def look_ahead(
 
 def uncertainty_of(setup: Setup, model: Model, estimate: Estimate) -> Uncertainty:
     network, nominal, fit = setup.network, estimate.nominal, model.baseline.fit
-    expected, places = nominal.referred(deviation_of(nominal, estimate.changes)), network.places(fit.parameters)
-    shifted = np.maximum(at_own_load(network, expected), 1e-12)
+    expected = nominal.at_reference_rates(deviation_of(nominal, estimate.changes))
+    shifted, places = np.maximum(at_own_load(network, expected), 1e-12), network.places(fit.parameters)
     departure = np.zeros(len(expected))
     departure[places] = (estimate.values[places] / shifted[places] - 1) * expected[places]
     unmeasured = [network.cpu_signal(p, nominal.causes.signals) is None for p in network.hosts.tolist()]
@@ -107,7 +114,7 @@ def _expected(setup: Setup, present: Present, forecaster: forecast.Forecaster, s
 def _room(setup: Setup, searched: Room | None, present: Present, solution: Solution) -> tuple[Room | None, Headroom]:
     model, estimate, trusted = present
     if not trusted:
-        return None, NO_HEADROOM
+        return None, NO_FIGURE
     network, values, limits, learned = estimate.network, estimate.values, setup.limits(model), model.baseline.learned
     if searched and searched.learned == learned and (carried := carry(network, values, limits, searched)):
         return searched, carried

@@ -22,7 +22,7 @@ from queuesight.monitor.setup import Setup
 from queuesight.monitor.state import State
 
 IDENTIFIABLE = 0.15  # the largest relative standard deviation of an estimate that is worth acting on
-SOLVER_ERROR = 0.006  # added to every interval: no amount of data makes the model exact
+MODEL_ERROR = 0.012  # added to every interval: no amount of data makes the model exact
 
 
 @dataclass(slots=True)  # frozen, it would take four times as long to make
@@ -130,7 +130,7 @@ def with_estimate(report: Report, state: State, estimate: Estimate, flow: Floats
     """Fill in the parameters, and their ratios to the baseline. `flow` is each entry's throughput."""
     nominal, values, warm = estimate.nominal, estimate.parameters, not report.warming_up
     overlap = max(len(state.observed.sliding), 1)  # sliding windows show the filter each moment this many times
-    errors = np.hypot(estimate.errors / values * math.sqrt(overlap), SOLVER_ERROR)
+    errors = np.hypot(estimate.errors / values * math.sqrt(overlap), MODEL_ERROR)
     margins = 1.96 * errors
     columns = values, values * np.maximum(1 - margins, 0.01), values * (1 + margins), errors <= IDENTIFIABLE, margins
     baselines = nominal.values[nominal.causes.places].tolist() if warm else repeat(None)

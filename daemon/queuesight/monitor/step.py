@@ -52,7 +52,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
         findings = findings_of(estimate.nominal, estimate.changes, flow, alerts_among(state.cases))
         suspects = attribute(estimate, tracked.sensor, findings, observed.levels, drift.tolerance)
     limits = None if trust.reason else setup.limits(model)
-    cases, alerts = alert(setup, state.cases, findings, observed, tracked.sensor, limits)
+    cases, alerts = alert(setup, state.cases, findings, observed, tracked, limits)
     planning, outlook = look_ahead(setup, state.planning, Present(model, estimate, not trust.reason), observation)
 
     model, milestones = remember(setup, model, observation, tracked, findings)

@@ -83,7 +83,7 @@ def recalibrate(
 
     def misses(values: Floats, window: Window) -> dict[str, float]:
         sensor = _sense(setup, model, window, nominal.values, ())
-        linear = sensor.at(nominal.deviation_of(values))
+        linear = sensor.at(nominal.deviation_to(values))
         each = zip((nominal.causes.signals[s] for s in linear.signals), linear.ratio.tolist(), strict=True)
         return {signal: math.log(ratio) / noise[signal] for signal, ratio in each if signal in noise}
 

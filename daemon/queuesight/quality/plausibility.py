@@ -72,9 +72,9 @@ def judge(schema: Schema, windows: Sequence[Window]) -> Iterator[Finding]:
     rates = np.array([column(f"{entry}.throughput", f"{entry}.rate") for entry in network.entries])
     latencies = np.array([column(f"{entry}.latency") for entry in network.entries])
     yield from _few_requests(schema, rates)
+    cores = [_busy(network, window) for window in windows]
     for p, name in enumerate(network.processors):
-        hosted = np.flatnonzero(network.hosts == p)
-        busy = np.array([_busy(network, window)[p] for window in windows])
+        hosted, busy = np.flatnonzero(network.hosts == p), np.array([each[p] for each in cores])
         tier = _Tier(name, [network.entries[e] for e in hosted], rates[hosted], latencies[hosted], busy)
         yield from _unit(schema, tier)
         if network.shape.discipline[p] != DELAY:

@@ -96,7 +96,7 @@ def _side(causes: Causes, baseline: Baseline, table: Table, point: Floats) -> Si
         nominal._replace(discrepancy=0 * nominal.discrepancy), measured, causes.seconds, np.zeros(0, np.int64)
     )
     linear = sensor.at(point, np.arange(len(causes.signals)))
-    residuals = residuals_of(network, table, nominal.referred(point), causes.signals, causes.seconds).logs
+    residuals = residuals_of(network, table, nominal.at_reference_rates(point), causes.signals, causes.seconds).logs
 
     # Theory says how the signals vary together, and their differences from one window to the next how much.
     theory = linear.sources.T.gram(np.ones(linear.sources.width))

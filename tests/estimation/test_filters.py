@@ -71,7 +71,7 @@ def test_projection_keeps_a_well_known_sum():
 def steady_error(**tracker):
     windows = noisy_windows(ONE_QUEUE, [{}] * 300, noise=0, signals=["cpu.busy"])
     last = track(ONE_QUEUE, windows, track=["api.demand"], tracker={"type": "ekf", **tracker})[-1]
-    return np.sqrt((last.parameters["api.demand"].relative_error / 1.96) ** 2 - 0.006**2)
+    return np.sqrt((last.parameters["api.demand"].relative_error / 1.96) ** 2 - 0.012**2)
 
 
 def test_qfac_and_rfac_give_the_steady_state_of_the_riccati_equation():

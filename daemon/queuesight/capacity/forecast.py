@@ -5,6 +5,7 @@ They are exponential smoothers of five speeds; the same five on load divided by 
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,44 +52,32 @@ def _hours(time: float) -> Floats:
     return weights
 
 
+class _Smoothed(NamedTuple):
+    """The arrays of a forecaster, for a kernel to change."""
+
+    plain: Floats
+    adjusted: Floats
+    profile: Floats
+    daily: Floats
+    level: Floats
+    trend: Floats
+    errors: Floats
+
+
 def observe(state: Forecaster, load: Floats, time: float, window: float) -> Forecaster:
     day_share = min(max(1 / (state.windows + 1), window / DAY), 1.0)
     pace = max(PROFILE_SPEED, 1 / (1 + state.windows * window / DAY)) * min(window * HOURS / DAY, 1.0)
-    arrays = state.plain, state.adjusted, state.profile, state.daily, state.level, state.trend, state.errors
-    plain, adjusted, profile, daily, level, trend, errors = (array.copy() for array in arrays)
-    _observe(
-        load,
-        _hours(time),
-        day_share,
-        pace,
-        min(state.windows, MEMORY),
-        plain,
-        adjusted,
-        profile,
-        daily,
-        level,
-        trend,
-        errors,
-    )
-    return Forecaster(state.loads, time, state.windows + 1, plain, adjusted, profile, daily, level, trend, errors)
+    smoothed = _Smoothed._make(getattr(state, name).copy() for name in _Smoothed._fields)
+    _observe(smoothed, load, _hours(time), day_share, pace, min(state.windows, MEMORY))
+    return Forecaster(state.loads, time, state.windows + 1, *smoothed)
 
 
 @kernel
 def _observe(
-    loads: Floats,
-    hours: Floats,
-    day_share: float,
-    pace: float,
-    judged_over: int,
-    plain: Floats,
-    adjusted: Floats,
-    profile: Floats,
-    daily: Floats,
-    level: Floats,
-    trend: Floats,
-    errors: Floats,
+    smoothed: _Smoothed, loads: Floats, hours: Floats, day_share: float, pace: float, judged_over: int
 ) -> None:
-    """Score each forecaster by what it foresaw, and then smooth it, in place."""
+    """Score each forecaster by what it foresaw, and then smooth it."""
+    plain, adjusted, profile, daily, level, trend, errors = smoothed
     for i in range(len(errors)):
         errors[i] -= errors[i] / judged_over
     for k, load in enumerate(loads):

@@ -57,57 +57,81 @@ class Situation(NamedTuple):
     enough: Enough
 
 
+@dataclass
+class _Counts:
+    """Replicas by processor, each with the reason that moved it last."""
+
+    replicas: Floats
+    reasons: Ints
+
+    def at_least(self, floor: Floats | Ints, reason: int) -> None:
+        self.reasons[floor > self.replicas] = reason
+        self.replicas = np.maximum(self.replicas, floor)
+
+    def at_most(self, ceiling: Floats | Ints, reason: int) -> None:
+        self.reasons[ceiling < self.replicas] = reason
+        self.replicas = np.minimum(self.replicas, ceiling)
+
+
 def plan_replicas(earlier: Plan | None, situation: Situation, growth: float, *, rush: bool) -> Plan:
     """Follow the need up at once, and down at a review, if it has been lower all the while.
 
     `growth` is that of the load by this horizon, and `rush` says that it comes of one.
     """
-    now, targets, trial, *_ = situation
-    work = (now.utilization - now.background + (growth - 1) * now.requests) * now.replicas
-    need = work / np.maximum(targets.target - now.background, targets.target / 4)
-    if trial and trial.pinned:
-        need[trial.processor] = 0
-    ventured = np.ceil(STEP * now.utilization * now.replicas * growth / np.maximum(targets.recent, 1e-9))
+    now, trial, need = situation.now, situation.trial, _need(situation, growth)
     by_cpu, by_model = (RUSH, RUSH) if rush else (CPU, MODEL)
-    if earlier is None:
-        earlier = Plan(now.replicas.astype(np.int64), np.full(len(need), CPU), now.time - REVIEW, need)
-    replicas, reasons = earlier.replicas.astype(float), earlier.reasons.copy()
+    earlier = earlier or Plan(now.replicas.astype(np.int64), np.full(len(need), CPU), now.time - REVIEW, need)
+    counts = _Counts(earlier.replicas.astype(float), earlier.reasons.copy())
     reviewed, highest = earlier.reviewed, np.maximum(earlier.highest, need)
-
-    def at_least(counts: Floats | Ints, reason: int) -> None:
-        reasons[counts > replicas] = reason
-        np.maximum(replicas, counts, out=replicas)
-
-    def at_most(counts: Floats | Ints, reason: int) -> None:
-        reasons[counts < replicas] = reason
-        np.minimum(replicas, counts, out=replicas)
+    ventured = np.ceil(STEP * now.utilization * now.replicas * growth / np.maximum(situation.targets.recent, 1e-9))
 
     if abs(now.time - reviewed) >= REVIEW and now.strain < EASY and situation.sees_all:
-        replicas[:], reasons[:] = np.maximum(np.ceil(SPARE * highest), 1), by_cpu
-        at_least(_cautious(now, targets), UNPROVEN)
-        if (replicas < earlier.replicas).any():
-            at_least(situation.enough(replicas, SPARE * growth, ventured), by_model)
-        np.minimum(replicas, earlier.replicas, out=replicas)
+        counts = _Counts(np.maximum(np.ceil(SPARE * highest), 1), np.full(len(need), by_cpu))
+        counts.at_least(_cautious(now, situation.targets), UNPROVEN)
+        if (counts.replicas < earlier.replicas).any():
+            counts.at_least(situation.enough(counts.replicas, SPARE * growth, ventured), by_model)
+        counts.replicas = np.minimum(counts.replicas, earlier.replicas)
         reviewed, highest = now.time, need
-    at_least(np.ceil(need - 1e-9), by_cpu)
-    if not (trial and trial.futile):
-        at_least(situation.enough(replicas, growth, ventured), by_model)
 
-    serving = now.replicas.copy()
+    counts.at_least(np.ceil(need - 1e-9), by_cpu)
+    if not (trial and trial.futile):
+        counts.at_least(situation.enough(counts.replicas, growth, ventured), by_model)
     if trial:
-        reasons[replicas <= np.maximum(earlier.replicas, serving)] = HURT
-        at_least(serving, HURT)
-        if trial.wanted > replicas[trial.processor] or (trial.wanted and reasons[trial.processor] == HURT):
-            reasons[trial.processor] = FUTILE if trial.futile else TRIAL
-            replicas[trial.processor] = max(trial.wanted, replicas[trial.processor])
-        if not trial.futile:  # a step has to show that it helps before the next is taken
-            serving[trial.processor] = trial.before.replicas
+        _while_hurt(counts, trial, earlier, now)
     elif not situation.sees_all:
-        reasons[replicas > np.ceil(need)] = UNSEEN
-    at_most(np.maximum(ASCENT * serving, np.maximum(earlier.replicas, now.replicas)), STEPPED)
-    at_least(situation.least, LEAST)
-    at_most(situation.most, MOST)
-    return Plan(replicas.astype(np.int64), reasons, reviewed, highest)
+        counts.reasons[counts.replicas > np.ceil(need)] = UNSEEN
+
+    counts.at_most(_furthest_step(earlier, now, trial), STEPPED)
+    counts.at_least(situation.least, LEAST)
+    counts.at_most(situation.most, MOST)
+    return Plan(counts.replicas.astype(np.int64), counts.reasons, reviewed, highest)
+
+
+def _need(situation: Situation, growth: float) -> Floats:
+    """The replicas, and parts of one, at which each CPU would be at its target."""
+    now, target, trial = situation.now, situation.targets.target, situation.trial
+    work = (now.utilization - now.background + (growth - 1) * now.requests) * now.replicas
+    need: Floats = work / np.maximum(target - now.background, target / 4)
+    if trial and trial.pinned:
+        need[trial.processor] = 0
+    return need
+
+
+def _while_hurt(counts: _Counts, trial: Trial, earlier: Plan, now: Vitals) -> None:
+    """No tier comes down, and that of the trial gets what it wants."""
+    p = trial.processor
+    counts.reasons[counts.replicas <= np.maximum(earlier.replicas, now.replicas)] = HURT
+    counts.at_least(now.replicas, HURT)
+    if trial.wanted > counts.replicas[p] or (trial.wanted and counts.reasons[p] == HURT):
+        counts.reasons[p] = FUTILE if trial.futile else TRIAL
+        counts.replicas[p] = max(trial.wanted, counts.replicas[p])
+
+
+def _furthest_step(earlier: Plan, now: Vitals, trial: Trial | None) -> Floats:
+    start = now.replicas.copy()
+    if trial and not trial.futile:  # a step has to show that it helps before the next is taken
+        start[trial.processor] = trial.before.replicas
+    return np.maximum(ASCENT * start, np.maximum(earlier.replicas, now.replicas))
 
 
 def reasons_of(plans: list[Plan], targets: Targets) -> list[str]:

@@ -10,7 +10,7 @@ from queuesight.common.frozen import replace
 from queuesight.estimation.causes import OUTLIER, Causes
 from queuesight.estimation.hypotheses import Hypotheses, effects
 from queuesight.estimation.kalman import Gaussian
-from queuesight.estimation.noise import Scales, learn_wander
+from queuesight.estimation.noise import WANDER, Scales
 from queuesight.estimation.nominal import Covariance
 
 WANDER_TIME = 1_800.0  # seconds: the time constant of wander
@@ -88,7 +88,8 @@ def learned(belief: Belief, stationary: Covariance, causes: Causes) -> Belief:
         modest[adopted.cause[np.abs(adopted.onset - belief.released[adopted.cause]) <= UNDECIDED]] = False
         swing += shifts * modest - belief.sizes @ adopted.absorbed
     expected = (variances - belief.filter.covariance.diagonal()) * ~causes.kinds["bias"]
-    scales = learn_wander(belief.wander, swing, expected, causes.seconds / WANDER_TIME)
+    lessons = min(causes.seconds / WANDER_TIME, 1.0)  # within its time constant, wander teaches only one
+    scales = belief.wander.learn(swing, expected, lessons, WANDER)
     return replace(belief, settled=belief.settled + swing * min(causes.seconds / SETTLING, 1.0), wander=scales)
 
 

@@ -76,8 +76,3 @@ def learn_noise(noise: Scales, sources: Sparse, whitener: Floats, innovation: Fl
     """`whitener` is L⁻¹, where L Lᵀ is the covariance of the innovation, which has been multiplied by it."""
     white = (sources.T @ whitener.T)[: len(noise.names)]
     return noise.learn(white @ innovation, np.vecdot(white, white), 1.0, NOISE)
-
-
-def learn_wander(wander: Scales, estimates: Floats, expected: Floats, weight: float) -> Scales:
-    """`weight` is the window over the time constant of wander, within which it is only one lesson."""
-    return wander.learn(estimates, expected, min(weight, 1.0), WANDER)

@@ -74,6 +74,8 @@ class Sensor(NamedTuple):
         chance = _sampling(causes.traits, network.hosts, sizes, nominal.units, flow, utilization, seconds)
         variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), seconds)[layout.places]
         sources = _sources(layout, jacobian, chance, variance, doubt, self.full)
+        if self.done is not None:  # how much was skipped is only a guess, which mustn't speak against a change
+            sources = sources.beside(picking(np.arange(len(ratio)), 1 - self.done, len(ratio)))
         if len(self.unknown):
             rates = picking(self.unknown, values[self.unknown], len(values))
             sources = sources.beside(linearize(network, values[None], self.given, rates, layout.places)[1])

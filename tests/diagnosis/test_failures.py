@@ -98,6 +98,15 @@ def test_replicas_are_not_given_up_while_some_are_not_scraped():
     assert (needed(0), needed(4)) == (2, 5)
 
 
+def test_replicas_are_kept_for_an_hour_when_all_traffic_stops():
+    monitor = monitor_of(SHOP, 60)
+    before = [monitor.step(window) for window in windows((30, 0, 1))][-1]
+    stopped = {"pay.rate": 0.0, "cpu.busy": 0.01, "cpu.replicas": 6}
+    after = [monitor.step(Window(before.time + 60 * i, stopped)) for i in range(1, 80)]
+    needed = [report.horizons["0s"].replicas["cpu"] for report in (before, after[55], after[-1])]
+    assert needed[0] == needed[1] > needed[2]
+
+
 def test_a_limit_that_the_model_lacks_shows_in_throttling():
     monitor, signals = monitor_of(SHOP, 60, objectives={"pay.latency": 0.1}), {"pay.rate": 150, "cpu.busy": 3}
     seen = [(0.03, 0.4), (0.2, 0.4), (0.2, 0.99)]

@@ -16,6 +16,7 @@ ROUTES = {
 }
 QUERIES = {"read": {"demand": 0.008, "delay": 0.01}, "write": {"demand": 0.01, "delay": 0.03}}
 SHOP = chain(("web", {"replicas": 3}, None, ROUTES), ("db", {"cores": 2}, 4, QUERIES))
+POOLED = chain(("web", {"replicas": 3}, 16, ROUTES), ("db", {"cores": 2}, 20, QUERIES))
 NETWORK = network_of(SHOP)
 SIGNALS = (*NETWORK.addresses("latency", "busy", "replicas", "throughput"), "db.busy_threads")
 HEALTHY, INCIDENT = 5_400, 600  # seconds
@@ -72,6 +73,29 @@ def test_a_surge_and_lost_replicas_are_called_that_and_are_no_drift(change, caus
         ("overloaded", cause)
     }
     assert not any(report.suspects for report in reports[:first])
+
+
+def stalled(delay, seed):
+    """`read` waits so long for 15 minutes, from the 60th. The pools fill, and what isn't served counts as failed."""
+    network = network_of(POOLED)
+    schedule = np.tile(network.values, (100, 1))
+    schedule[:, network.spans["rate"]] *= 1 + 0.2 * np.sin(np.arange(len(schedule)) / 12)[:, None]
+    schedule[60:75] = network.with_values({"read.delay": delay})
+    for window in simulate(network, schedule, 60, seed).windows(START, (*SIGNALS, "web.busy_threads")):
+        values = dict(window.values)
+        for name, route in ROUTES.items():
+            served = values.pop(f"{name}.throughput")
+            asked = route["rate"] if served < route["rate"] / 2 else served
+            values |= {f"{name}.rate": asked, f"{name}.errors": asked - served}
+        yield Window(window.time, values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("delay", "seed"), [(2, 1), (2, 2), (30, 3), (60, 1)])
+def test_a_stalled_query_is_one_prompt_alert_though_most_requests_fail(delay, seed):
+    reports = track(POOLED, stalled(delay, seed), 60)
+    [(raised, event)], [(cleared, _)] = events(reports, "drift"), events(reports, "drift_cleared")
+    assert (event.subject, raised < 65, 75 <= cleared < 78) == ("read.delay", True, True)
 
 
 def test_a_parameter_that_a_reload_adds_alerts_at_once():

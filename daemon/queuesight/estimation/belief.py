@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Stored
+from queuesight.common.arrays import Flags, Floats, Stored
 from queuesight.common.frozen import replace
 from queuesight.estimation.causes import OUTLIER, Causes
 from queuesight.estimation.hypotheses import Hypotheses, effects
@@ -60,6 +60,15 @@ class Belief:
                 self.hypotheses.cause[:count], self.sizes * self.hypotheses.steps[:count], len(shifts)
             )
         return shifts
+
+
+def strayed(belief: Belief, causes: Causes) -> Flags:
+    """By cause: do its steps claim far more than the estimate shows, so that the wander has to cancel them?
+
+    Evidence is kept as it was linearized. That of a queue of minutes says nothing exact about milliseconds.
+    """
+    shown, claimed = belief.deviation(), belief.shifts()
+    return (np.abs(claimed) > 1 + 2 * np.abs(shown)) & ~causes.kinds["wait"]
 
 
 def predict(belief: Belief, stationary: Covariance, time: float, kept: float) -> Belief:

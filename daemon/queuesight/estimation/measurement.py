@@ -53,10 +53,14 @@ def _overlap(network: Network, rows: Floats) -> Floats:
 def _served(network: Network, rows: Floats, given: Given) -> Floats:
     """A full tier that does less than the baseline asks of it is refusing requests. They haven't become cheaper."""
     spans, processors, full = network.spans, len(network.processors), given.full
+    is_full = full[:, network.hosts] | full[:, processors + network.shape.task]
+    is_counted = ~np.isnan(given.measured[:, spans["throughput"]])
     shares = given.measured / expect(network, rows, given).predicted
-    by_cpu = np.where(full[:, :processors], np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]]), 1.0)
-    by_flow, is_full = shares[:, spans["throughput"]], full[:, network.hosts] | full[:, processors + network.shape.task]
-    return np.where(is_full, np.fmin(np.where(np.isnan(by_flow), by_cpu[:, network.hosts], by_flow), 1.0), 1.0)
+    by_cpu = np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]])[:, network.hosts]
+    served = np.where(is_full & ~is_counted, np.fmin(by_cpu, 1.0), 1.0)
+    # What its callers have refused never reached a callee.
+    shares = given.measured / expect(network, rows, given._replace(served=served)).predicted
+    return np.where(is_full & is_counted, np.fmin(shares[:, spans["throughput"]], 1.0), served)
 
 
 def expect(network: Network, rows: Floats, given: Given) -> Expectation:

@@ -66,11 +66,10 @@ class Sensor(NamedTuple):
         corrected = corrected if self.done is None else corrected * self.done
         scale = _scale_of(ratio := self.given.measured[0, layout.places] / corrected)
 
-        flow, utilization, sizes = (
-            predicted[spans["throughput"]],
-            predicted[spans["utilization"]],
-            values[causes.places],
-        )
+        # Chance goes by the requests that were counted. In an outage they are far fewer than the callers ask for.
+        flow, counted = predicted[spans["throughput"]], self.given.measured[0, spans["throughput"]]
+        np.copyto(flow, counted, where=counted > 0)
+        sizes, utilization = values[causes.places], predicted[spans["utilization"]]
         chance = _sampling(causes.traits, network.hosts, sizes, nominal.units, flow, utilization, seconds)
         variance = sampling_variance(network, values, predicted, np.zeros(len(predicted)), seconds)[layout.places]
         sources = _sources(layout, jacobian, chance, variance, doubt, self.full)

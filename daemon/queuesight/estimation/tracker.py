@@ -16,7 +16,17 @@ import numpy as np
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.frozen import replace
 from queuesight.common.linear import whitener_of
-from queuesight.estimation.belief import SIZE, UNDECIDED, WANDER_TIME, Belief, learned, predict, settle, with_endings
+from queuesight.estimation.belief import (
+    SIZE,
+    UNDECIDED,
+    WANDER_TIME,
+    Belief,
+    learned,
+    predict,
+    settle,
+    strayed,
+    with_endings,
+)
 from queuesight.estimation.causes import OUTLIER, STEP
 from queuesight.estimation.estimate import NO_INNOVATION, Change, Estimate, Innovation
 from queuesight.estimation.hypotheses import (
@@ -130,6 +140,9 @@ class Tracker:
             noise = learn_noise(prior.noise, linear.sources, first.whitener, first.surprise)
             posterior = replace(posterior, noise=noise)
         posterior = learned(posterior, stationary, causes)
+        if len(posterior.sizes) and (astray := strayed(posterior, causes)).any():
+            changes = self.estimate(posterior, nominal, time).changes
+            posterior = self.start(nominal, time, posterior, [c for c in changes if c.shift and not astray[c.cause]])
         signals = [causes.signals[s] for s in linear.signals.tolist()]
         parts = miss, np.sqrt(first.noise.diagonal())
         return posterior, Innovation(*(dict(zip(signals, p.tolist(), strict=True)) for p in parts))

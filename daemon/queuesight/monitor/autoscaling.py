@@ -19,6 +19,8 @@ from queuesight.monitor.state import Scaling
 from queuesight.monitor.vitals import strain_of, vitals_of
 from queuesight.solver.means import Solution
 
+OUTAGE = 3_600.0  # seconds for which traffic that has stopped may be an outage, and come back all at once
+
 
 class Needed(NamedTuple):
     replicas: Mapping[str, dict[str, int]] = {}  # by horizon and processor
@@ -88,4 +90,5 @@ def _by_the_model(estimate: Estimate, limits: Limits | None) -> Enough:
 def _sees_all_work(observation: Observation, network: Network) -> bool:
     """Clients give up on a service that fails, and a replica that isn't scraped takes its requests out of sight."""
     unscraped = any(map(observation.screened.signals.get, network.addresses("unscraped")))
-    return observation.load_known and not observation.spared and not unscraped
+    has_stopped = observation.condition.name == "idle" and observation.time - observation.condition.since < OUTAGE
+    return observation.load_known and not (observation.spared or unscraped or has_stopped)

@@ -75,27 +75,38 @@ def test_a_surge_and_lost_replicas_are_called_that_and_are_no_drift(change, caus
     assert not any(report.suspects for report in reports[:first])
 
 
-def stalled(delay, seed):
-    """`read` waits so long for 15 minutes, from the 60th. The pools fill, and what isn't served counts as failed."""
+def outage(change, seed, unmeasured=()):
+    """From the 60th minute to the 75th. The pools fill, and what isn't served counts as failed."""
     network = network_of(POOLED)
     schedule = np.tile(network.values, (100, 1))
     schedule[:, network.spans["rate"]] *= 1 + 0.2 * np.sin(np.arange(len(schedule)) / 12)[:, None]
-    schedule[60:75] = network.with_values({"read.delay": delay})
+    schedule[60:75] = network.with_values(change)
     for window in simulate(network, schedule, 60, seed).windows(START, (*SIGNALS, "web.busy_threads")):
         values = dict(window.values)
         for name, route in ROUTES.items():
             served = values.pop(f"{name}.throughput")
             asked = route["rate"] if served < route["rate"] / 2 else served
             values |= {f"{name}.rate": asked, f"{name}.errors": asked - served}
-        yield Window(window.time, values)
+        yield Window(window.time, {a: value for a, value in values.items() if not a.endswith(unmeasured)})
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("delay", "seed"), [(2, 1), (2, 2), (30, 3), (60, 1)])
-def test_a_stalled_query_is_one_prompt_alert_though_most_requests_fail(delay, seed):
-    reports = track(POOLED, stalled(delay, seed), 60)
+@pytest.mark.parametrize(
+    ("change", "seed", "unmeasured"),
+    [
+        ({"read.delay": 2}, 1, ()),
+        ({"read.delay": 30}, 3, ()),
+        ({"read.delay": 60}, 1, ()),
+        ({"read.delay": 2}, 3, "throughput"),
+        ({"home.delay": 8}, 1, "busy_threads"),
+        ({"read.demand": 0.3}, 1, "busy_threads"),
+    ],
+    ids=str,
+)
+def test_an_outage_is_one_prompt_alert_though_most_requests_fail(change, seed, unmeasured):
+    reports = track(POOLED, outage(change, seed, unmeasured), 60)
     [(raised, event)], [(cleared, _)] = events(reports, "drift"), events(reports, "drift_cleared")
-    assert (event.subject, raised < 65, 75 <= cleared < 78) == ("read.delay", True, True)
+    assert ([event.subject], raised < 65, 75 <= cleared < 78) == (list(change), True, True)
 
 
 def test_a_parameter_that_a_reload_adds_alerts_at_once():

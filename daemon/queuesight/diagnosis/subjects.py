@@ -16,7 +16,7 @@ from queuesight.estimation.nominal import Nominal
 
 CARRIED = 0.1  # the relative error of a step that is known only by its amounts
 SLIGHT = 0.005  # seconds a second. A time is held against at least this much, or nobody would care that it had doubled
-NOTHING = 1e-3  # of its scale: this stands in for a baseline of zero, so that there is a ratio to it
+NOTHING = 1e-3  # of its unit. A delay or a background that is usually less is held against this much
 SURE = 0.75  # the probability of a cause, beside its rivals, at which it is named
 
 
@@ -136,18 +136,20 @@ def gauge_of(nominal: Nominal, subject: str, flow: Floats) -> Gauge:
     else:
         weights[place := network.slots[subject].place] = 1
         before, scale = float(nominal.values[place]), float(nominal.units[nominal.causes.names.index(subject)])
+        before = max(before, NOTHING * scale)
     if quantity_of(subject) in ("demand", "delay", "latency"):
         scale = max(scale, SLIGHT / max(flow[network.slots[subject].owner], 1.0))
-    return Gauge(max(before or NOTHING * scale, 1e-12), weights, max(scale, 1e-12))
+    return Gauge(max(before, 1e-12), weights, max(scale, 1e-12))
 
 
 def ratios_of(nominal: Nominal, changes: Collection[Change], flow: Floats) -> dict[str, float]:
     """What has changed for good, over the baseline: by tracked parameter, and by tier that has several."""
-    parameters, places, costs = _subjects(nominal.causes)
+    parameters, numbers, costs = _subjects(nominal.causes)
     if not any(change.shift for change in changes):
         return dict.fromkeys((*parameters, *costs), 1.0)
-    added = added_by(nominal, changes)
-    ratios = dict(zip(parameters, (1 + added[places] / nominal.values[places]).tolist(), strict=True))
+    added, places = added_by(nominal, changes), nominal.causes.places[numbers]
+    before = np.maximum(nominal.values[places], NOTHING * nominal.units[numbers])
+    ratios = dict(zip(parameters, (1 + added[places] / before).tolist(), strict=True))
     gauges = {subject: gauge_of(nominal, subject, flow) for subject in costs}
     return ratios | {subject: 1 + float(gauge.weights @ added) / gauge.before for subject, gauge in gauges.items()}
 
@@ -157,4 +159,5 @@ def _subjects(causes: Causes) -> tuple[list[str], Ints, list[str]]:
     tracked = [cause for cause in causes.each[: len(causes.tracked)] if cause.kind != "think"]
     parts = Counter(cause.processor for cause in tracked if cause.kind in ("demand", "background"))
     costs = [f"{name}.cost" for p, name in enumerate(causes.network.processors) if parts[p] > 1]
-    return [cause.name for cause in tracked], np.array([cause.places[0] for cause in tracked], np.int64), costs
+    names = [cause.name for cause in tracked]
+    return names, np.array([causes.names.index(name) for name in names], np.int64), costs

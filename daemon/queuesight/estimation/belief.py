@@ -68,7 +68,7 @@ def strayed(belief: Belief, causes: Causes) -> Flags:
     Evidence is kept as it was linearized. That of a queue of minutes says nothing exact about milliseconds.
     """
     shown, claimed = belief.deviation(), belief.shifts()
-    return (np.abs(claimed) > 1 + 2 * np.abs(shown)) & ~causes.kinds["wait"]
+    return np.asarray((np.abs(claimed) > 1 + 2 * np.abs(shown)) & ~causes.kinds["wait"])
 
 
 def predict(belief: Belief, stationary: Covariance, time: float, kept: float) -> Belief:

@@ -204,11 +204,16 @@ def _latencies(
 ) -> None:
     """Of the entries of one task. They share its queues, so their differences tell them apart even when it is full."""
     t, flow, holding = shape.task[first], work.traffic.flow, work.holding
-    p, threads, held, square = shape.processor[t], values.threads[t], EPSILON, 0.0
+    p, threads, held, square, present = shape.processor[t], values.threads[t], EPSILON, 0.0, 0.0
     for e in range(first, last):
         held, square = held + flow[e] * holding[e], square + flow[e] * holding[e] ** 2
+        present += flow[e] * _or_else(measured.latency[e], 0.0)
     utilization = min(_or_else(measured.busy_threads[t], held) / (threads * values.replicas[p]), FULLEST)
     wait, pool_full, cpu_full = 0.0, _fullness(utilization), work.fullness[p]
+    if math.isnan(measured.busy_threads[t]):
+        # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
+        crowded = _fullness(present / (threads * values.replicas[p]))
+        pool_full = max(pool_full, crowded * max(cpu_full, min(utilization / FILLED, 1.0)))
     if threads < math.inf:
         wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
         wait *= math.exp(habits.log_wait_factor[p])

@@ -19,6 +19,7 @@ from queuesight.solver.layout import EPSILON
 from queuesight.solver.sensitivity import STEP
 from queuesight.solver.solution import solve
 
+DEPTH = 3  # of full tiers that call one another; each round settles what one more of them serves
 STACK = 500_000  # numbers in one stack of nudged rows
 
 
@@ -54,13 +55,13 @@ def _served(network: Network, rows: Floats, given: Given) -> Floats:
     """A full tier that does less than the baseline asks of it is refusing requests. They haven't become cheaper."""
     spans, processors, full = network.spans, len(network.processors), given.full
     is_full = full[:, network.hosts] | full[:, processors + network.shape.task]
-    is_counted = ~np.isnan(given.measured[:, spans["throughput"]])
-    shares = given.measured / expect(network, rows, given).predicted
-    by_cpu = np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]])[:, network.hosts]
-    served = np.where(is_full & ~is_counted, np.fmin(by_cpu, 1.0), 1.0)
-    # What its callers have refused never reached a callee.
-    shares = given.measured / expect(network, rows, given._replace(served=served)).predicted
-    return np.where(is_full & is_counted, np.fmin(shares[:, spans["throughput"]], 1.0), served)
+    for _ in range(DEPTH):  # what its callers have refused never reached a callee
+        shares = given.measured / expect(network, rows, given).predicted
+        by_cpu = np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]])[:, network.hosts]
+        by_flow = shares[:, spans["throughput"]]
+        served = np.fmin(given.served * np.where(np.isnan(by_flow), by_cpu, by_flow), 1.0)
+        given = given._replace(served=np.where(is_full, served, 1.0))
+    return given.served
 
 
 def expect(network: Network, rows: Floats, given: Given) -> Expectation:

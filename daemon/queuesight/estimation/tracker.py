@@ -168,9 +168,8 @@ class Tracker:
         if linear is first:
             return None
         update = self._update(prior, fresh, linear, point, miss)
-        # By the model itself: a full queue is flat, and from there even no change at all would seem to fit.
-        reached = sensor.at(_feasible(update.deviation(prior.time), nominal), first.signals)
-        return update if np.abs(np.log(reached.predicted / linear.predicted)).max() < 3 * NEAR else None
+        further = linear.jacobian @ (_feasible(update.deviation(prior.time), nominal) - point)
+        return update if np.abs(further).max() < 3 * NEAR else None
 
     def _update(self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, miss: Floats) -> _Update:
         """Kalman's update for the wander, and the same for what it absorbs of each hypothesis."""

@@ -109,6 +109,21 @@ def test_an_outage_is_one_prompt_alert_though_most_requests_fail(change, seed, u
     assert ([event.subject], raised < 65, 75 <= cleared < 78) == (list(change), True, True)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("change", "blamed"), [({"read.delay": 2}, QUERIES), ({"read.demand": 0.3}, [*QUERIES, "db"])])
+def test_a_queue_for_threads_that_the_model_lacks_is_put_on_the_slow_callee(change, blamed):
+    unlimited = chain(("web", {"replicas": 3}, None, ROUTES), ("db", {"cores": 2}, None, QUERIES))
+    reports = track(unlimited, outage(change, 1, "busy_threads"), 60)
+    assert reports[70].drift
+    assert {event.subject.partition(".")[0] for _, event in events(reports, "drift")} <= set(blamed)
+
+
+@pytest.mark.slow
+def test_a_rare_query_that_holds_most_of_a_pool_is_named():
+    reports = track(POOLED, outage({"write.delay": 3.1}, 1, "busy_threads"), 60)
+    assert all(report.drift == ["write.delay"] for report in reports[66:75])
+
+
 def test_a_parameter_that_a_reload_adds_alerts_at_once():
     windows, first = windows_with({"home.calls.read": 4}, 60)
     monitor = monitor_of(SHOP, 60, track=["read.demand"])

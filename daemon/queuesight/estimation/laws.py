@@ -26,6 +26,7 @@ from queuesight.solver.open_network import stretch_of
 from queuesight.solver.quota import effective_cores, usable_cores
 
 FILLING, FILLED = 0.7, 0.9  # between these utilisations, a queue's length passes from theory to measurement
+BLOCKED = 5.0  # times its usual latency. A callee that slow may fill a pool of its caller's that the model lacks
 FULLEST = 0.97  # theory is asked about no measured utilisation above this
 
 
@@ -36,6 +37,7 @@ class Given(NamedTuple):
     served: Floats  # by entry: the share of its requests that weren't refused
     overlap: Floats  # by entry: the time in its calls over their sum, which is below 1 if they are parallel
     full: Flags  # by processor, and then by pool
+    usual: Floats  # by entry, for all rows: its latency at the baseline; infinite if there is none
 
 
 class _Measurements(NamedTuple):
@@ -92,7 +94,7 @@ def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predic
             while first and shape.task[first - 1] == t:
                 first -= 1
             _holding_times(shape, values, measured, given.served[j], given.overlap[j], first, last, work, doubts)
-            _latencies(shape, values, habits, measured, first, last, work, out, doubts)
+            _latencies(shape, values, habits, measured, given.usual, first, last, work, out, doubts)
             last = first
 
 
@@ -191,11 +193,38 @@ def _holding_times(
 
 
 @inlined
+def _hinted_fullness(
+    shape: Shape,
+    values: Values,
+    measured: _Measurements,
+    usual: Floats,
+    first: int,
+    last: int,
+    work: _Work,
+    utilization: float,
+) -> float:
+    """Of a task's pool, where nothing measures it. Only a wait that all of its entries share is put down to that."""
+    t, present, slowest = shape.task[first], 0.0, 0.0
+    for e in range(first, last):
+        present += work.traffic.flow[e] * _or_else(measured.latency[e], 0.0)
+    if values.threads[t] == math.inf:  # real servers have a limit, whether the configuration names it or not
+        for c in range(shape.first_call[first], shape.first_call[last]):
+            slowest = max(slowest, (shape.manner[c] != SENT) * work.latency[shape.callee[c]] / usual[shape.callee[c]])
+        return _fullness(slowest / BLOCKED)
+    if not math.isnan(measured.busy_threads[t]):
+        return 0.0
+    # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
+    crowded = _fullness(present / (values.threads[t] * values.replicas[shape.processor[t]]))
+    return crowded * max(work.fullness[shape.processor[t]], min(utilization / FILLED, 1.0))
+
+
+@inlined
 def _latencies(
     shape: Shape,
     values: Values,
     habits: Habits,
     measured: _Measurements,
+    usual: Floats,
     first: int,
     last: int,
     work: _Work,
@@ -204,30 +233,29 @@ def _latencies(
 ) -> None:
     """Of the entries of one task. They share its queues, so their differences tell them apart even when it is full."""
     t, flow, holding = shape.task[first], work.traffic.flow, work.holding
-    p, threads, held, square, present = shape.processor[t], values.threads[t], EPSILON, 0.0, 0.0
+    p, threads, held, square = shape.processor[t], values.threads[t], EPSILON, 0.0
     for e in range(first, last):
         held, square = held + flow[e] * holding[e], square + flow[e] * holding[e] ** 2
-        present += flow[e] * _or_else(measured.latency[e], 0.0)
     utilization = min(_or_else(measured.busy_threads[t], held) / (threads * values.replicas[p]), FULLEST)
     wait, pool_full, cpu_full = 0.0, _fullness(utilization), work.fullness[p]
-    if math.isnan(measured.busy_threads[t]):
-        # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
-        crowded = _fullness(present / (threads * values.replicas[p]))
-        pool_full = max(pool_full, crowded * max(cpu_full, min(utilization / FILLED, 1.0)))
     if threads < math.inf:
         wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
         wait *= math.exp(habits.log_wait_factor[p])
+    hinted = max(_hinted_fullness(shape, values, measured, usual, first, last, work, utilization) - pool_full, 0.0)
 
     # A timer inside a thread leaves out the wait for it, which then shows only in the callers.
     untimed_wait, untimed_full = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
-    wait, pool_full = wait - untimed_wait, pool_full - untimed_full
+    wait, pool_full, hinted = wait - untimed_wait, pool_full - untimed_full, hinted * (1 - shape.timed_inside[t])
 
-    excess, requests, on_cpu = 0.0, EPSILON, EPSILON
+    excess, least, requests, on_cpu = 0.0, math.inf, EPSILON, EPSILON
     for e in range(first, last):
         if not math.isnan(measured.latency[e]):
             excess += flow[e] * (measured.latency[e] - holding[e] - wait)
+            least = min(least, measured.latency[e] - holding[e] - wait)
             requests, on_cpu = requests + flow[e], on_cpu + flow[e] * work.cpu[e]
-    extra_wait = max(pool_full * excess / requests, -wait)
+    shared = max(min(excess / requests, 2 * least), 0.0)  # the mean, unless some entry has far less
+    extra_wait = max(pool_full * excess / requests, -wait) + hinted * shared
+    pool_full += hinted
     extra_stretch = cpu_full * (1 - pool_full) * excess / on_cpu
 
     out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full

@@ -30,15 +30,15 @@ class Expectation(NamedTuple):
     doubt: Floats  # from 0 to 1: how much of it is time in a full queue, which no model knows well
 
 
-def given_by(network: Network, rows: Floats, measured: Floats) -> Given:
+def given_by(network: Network, rows: Floats, measured: Floats, usual: Floats | None = None) -> Given:
     """What the laws need of some windows. `rows` are the baseline's values under each one's load."""
     ones = np.ones((len(rows), len(network.entries)))
+    usual = np.full(len(network.entries), np.inf) if usual is None else usual
     if network.closed_classes:
-        return Given(
-            measured, ones, ones, np.zeros((len(rows), len(network.processors) + len(network.tasks)), np.bool_)
-        )
+        nowhere = np.zeros((len(rows), len(network.processors) + len(network.tasks)), np.bool_)
+        return Given(measured, ones, ones, nowhere, usual)
     overlap = _overlap(network, rows) if network.concurrent and PARALLEL in network.shape.manner else ones
-    given = Given(measured, ones, overlap, utilization_of(network, rows, measured) >= FILLED)
+    given = Given(measured, ones, overlap, utilization_of(network, rows, measured) >= FILLED, usual)
     return given._replace(served=_served(network, rows, given)) if np.count_nonzero(given.full) else given
 
 

@@ -91,7 +91,7 @@ class Sensor(NamedTuple):
 
 def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints) -> Sensor:
     network = nominal.causes.network
-    given = given_by(network, nominal.values[None], measured[None])
+    given = given_by(network, nominal.values[None], measured[None], nominal.latencies)
     [full] = given.full[:, : len(network.processors)].copy()
     full[network.shape.processor[given.full[0, len(full) :]]] = True
     return Sensor(nominal, given, full, seconds, unknown)

@@ -46,9 +46,10 @@ def judge_trust(
         return earlier, []
     found = trust.contradictions(
         network,
-        screened._replace(signals=screened.signals | dict(observation.window.values)),
+        screened,
         observation.measured.utilization,
         values,
+        tracked=observation.window.values,
         predicted=tracked.predicted,
         flow=tracked.flow,
         noise=tracked.innovation.noise,

@@ -42,19 +42,23 @@ def contradictions(
     screened: Screened,
     utilization: Floats,
     values: Floats,
+    tracked: Mapping[str, float],
     predicted: Mapping[str, float],
     flow: Floats,
     noise: Mapping[str, float],
     idle_cores: Floats,
     misfits: Mapping[str, float],
 ) -> dict[str, str]:
-    """`utilization` is measured, `values` are the tracked model's, and the last two the baseline's."""
+    """`utilization` is measured, `values` are the tracked model's, and the last two the baseline's.
+
+    The `tracked` signals include means that percentiles imply, which are too rough to be held against physics.
+    """
     latency, utilization = latencies_in(network, screened.signals), utilization[: len(network.processors)]
     found = dict(_too_few_cores(network, screened, values, utilization))
     found |= _more_cpu_than_time(network, latency, values, flow, utilization, idle_cores)
     found |= faster_than_calls(network, latency, values)
     for signal, deviation in noise.items():
-        ratio = screened.signals[signal] / (predicted[signal] + 1e-12)
+        ratio = tracked[signal] / (predicted[signal] + 1e-12)
         if not 1 / FAR < ratio < FAR and abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
             found[f"{signal} {'above' if ratio > 1 else 'below'}"] = _missed(signal, ratio, "keeps being")
     for signal, ratio in misfits.items():

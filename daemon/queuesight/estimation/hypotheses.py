@@ -177,7 +177,9 @@ def promising(hypotheses: Hypotheses, verdict: Verdict, since: float, count: int
     """The adopted, and so many others that began or ended `since` then. Causes take turns, so that each has some."""
     promise = verdict.left**2 / verdict.precision
     if len(verdict.adopted):
-        promise = np.maximum(promise, RIVAL + 2 * verdict.swapping.max(axis=0))
+        # An outlier is of one window. A change that explains it too needn't be as likely yet: the next will tell.
+        head_start = verdict.dropping * (hypotheses.lifetime[verdict.adopted] == OUTLIER)
+        promise = np.maximum(promise, RIVAL + 2 * (verdict.swapping - head_start[:, None]).max(axis=0))
     order, turns = _turns(hypotheses, (-promise).argsort(kind="stable"), verdict.adding, since)
     return np.concatenate([verdict.adopted, order[turns.argsort(kind="stable")[:count]]])
 

@@ -55,13 +55,15 @@ def _served(network: Network, rows: Floats, given: Given) -> Floats:
     """A full tier that does less than the baseline asks of it is refusing requests. They haven't become cheaper."""
     spans, processors, full = network.spans, len(network.processors), given.full
     is_full = full[:, network.hosts] | full[:, processors + network.shape.task]
-    for _ in range(DEPTH):  # what its callers have refused never reached a callee
+    served = np.zeros(is_full.shape)
+    for _ in range(DEPTH):  # what its callers have refused never reached a callee, so a later round can only raise it
         shares = given.measured / expect(network, rows, given).predicted
         by_cpu = np.fmin(shares[:, spans["busy"]], shares[:, spans["utilization"]])[:, network.hosts]
         by_flow = shares[:, spans["throughput"]]
-        served = np.fmin(given.served * np.where(np.isnan(by_flow), by_cpu, by_flow), 1.0)
-        given = given._replace(served=np.where(is_full, served, 1.0))
-    return given.served
+        shown = np.fmin(given.served * np.where(np.isnan(by_flow), by_cpu, by_flow), 1.0)
+        served = np.maximum(served, np.where(is_full, shown, 1.0))
+        given = given._replace(served=served)
+    return served
 
 
 def expect(network: Network, rows: Floats, given: Given) -> Expectation:

@@ -106,11 +106,12 @@ def outage(change, seed, unmeasured=()):
 def test_an_outage_is_one_prompt_alert_though_most_requests_fail(change, seed, unmeasured):
     reports = track(POOLED, outage(change, seed, unmeasured), 60)
     [(raised, event)], [(cleared, _)] = events(reports, "drift"), events(reports, "drift_cleared")
-    assert ([event.subject], raised < 65, 75 <= cleared < 78) == (list(change), True, True)
+    recovered = next(i for i in range(75, 100) if reports[i].condition == "healthy")
+    assert ([event.subject], raised < 65, 75 <= cleared <= recovered + 1) == (list(change), True, True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("change", "blamed"), [({"read.delay": 2}, QUERIES), ({"read.demand": 0.3}, [*QUERIES, "db"])])
+@pytest.mark.parametrize(("change", "blamed"), [({"read.delay": 2}, QUERIES), ({"read.demand": 0.3}, ["read"])])
 def test_a_queue_for_threads_that_the_model_lacks_is_put_on_the_slow_callee(change, blamed):
     unlimited = chain(("web", {"replicas": 3}, None, ROUTES), ("db", {"cores": 2}, None, QUERIES))
     reports = track(unlimited, outage(change, 1, "busy_threads"), 60)

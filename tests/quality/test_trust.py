@@ -35,6 +35,13 @@ def test_the_reason_has_the_likely_remedy(wrong, remedy):
     assert remedy in track(TWO_TIERS, windows)[-1].unreliable
 
 
+def test_means_that_percentiles_imply_are_not_taken_for_parallel_calls():
+    """The query's p95 is near its caller's, as it is when it has the longer tail."""
+    signals = {"browse.rate": 30, "buy.rate": 10, "browse.p95": 0.06, "buy.p95": 0.09, "query.p95": 0.055}
+    windows = [Window(START + 30 * i, signals | {"web.busy": 0.44, "db.busy": 0.5}) for i in range(40)]
+    assert "parallel: true" not in (track(TWO_TIERS, windows)[-1].unreliable or "")
+
+
 def test_a_cold_start_costs_no_trust():
     changes = [{"api.demand": 0.01 * (1 + 3 * np.exp(-i / 4))} for i in range(60)]
     assert all(report.trusted for report in track(ONE_QUEUE, noisy_windows(ONE_QUEUE, changes)))

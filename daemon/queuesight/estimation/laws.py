@@ -17,6 +17,7 @@ import numpy as np
 
 from queuesight.common.arrays import Flags, Floats
 from queuesight.common.compiled import inlined, kernel, leaf
+from queuesight.estimation.queues import FILLED, excess_of, fullness_of
 from queuesight.model.network import DELAY, FCFS, SENT, Habits, Shape, Values
 from queuesight.model.values import cut, cut_habits
 from queuesight.solver.curves import below_one
@@ -25,7 +26,6 @@ from queuesight.solver.layout import EPSILON, Traffic
 from queuesight.solver.open_network import stretch_of
 from queuesight.solver.quota import effective_cores, usable_cores
 
-FILLING, FILLED = 0.7, 0.9  # between these utilisations, a queue's length passes from theory to measurement
 BLOCKED = 5.0  # times its usual latency. A callee that slow may fill a pool of its caller's that the model lacks
 FULLEST = 0.97  # theory is asked about no measured utilisation above this
 
@@ -112,12 +112,6 @@ def _or_else(measured: float, predicted: float) -> float:
 
 
 @leaf
-def _fullness(utilization: float) -> float:
-    share = min(max((utilization - FILLING) / (FILLED - FILLING), 0.0), 1.0)
-    return share * share * (3 - 2 * share)
-
-
-@leaf
 def _flows(
     shape: Shape, values: Values, measured: _Measurements, served: Floats, flow: Floats, out: _Measurements
 ) -> None:
@@ -158,7 +152,7 @@ def _cpu_times(
             stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), sums[p, THREADS] / speed)
             sums[p, QUEUED] = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
             sums[p, OWN] = alone + habits.companions[p] / cores / (1 - utilization)
-            work.fullness[p] = _fullness(_or_else(seen, 0.0))
+            work.fullness[p] = fullness_of(_or_else(seen, 0.0))
     for e in range(len(flow)):
         p = shape.processor[shape.task[e]]
         ahead = sums[p, RESIDUAL] / (sums[p, LOAD] + EPSILON) if shape.discipline[p] == FCFS else work.demand[e]
@@ -205,16 +199,16 @@ def _hinted_fullness(
 ) -> float:
     """Of a task's pool, where nothing measures it. Only a wait that all of its entries share is put down to that."""
     t, present, slowest = shape.task[first], 0.0, 0.0
-    for e in range(first, last):
-        present += work.traffic.flow[e] * _or_else(measured.latency[e], 0.0)
     if values.threads[t] == math.inf:  # real servers have a limit, whether the configuration names it or not
         for c in range(shape.first_call[first], shape.first_call[last]):
             slowest = max(slowest, (shape.manner[c] != SENT) * work.latency[shape.callee[c]] / usual[shape.callee[c]])
-        return _fullness(slowest / BLOCKED)
+        return fullness_of(slowest / BLOCKED)
     if not math.isnan(measured.busy_threads[t]):
         return 0.0
     # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
-    crowded = _fullness(present / (values.threads[t] * values.replicas[shape.processor[t]]))
+    for e in range(first, last):
+        present += work.traffic.flow[e] * _or_else(measured.latency[e], 0.0)
+    crowded = fullness_of(present / (values.threads[t] * values.replicas[shape.processor[t]]))
     return crowded * max(work.fullness[shape.processor[t]], min(utilization / FILLED, 1.0))
 
 
@@ -237,7 +231,7 @@ def _latencies(
     for e in range(first, last):
         held, square = held + flow[e] * holding[e], square + flow[e] * holding[e] ** 2
     utilization = min(_or_else(measured.busy_threads[t], held) / (threads * values.replicas[p]), FULLEST)
-    wait, pool_full, cpu_full = 0.0, _fullness(utilization), work.fullness[p]
+    wait, pool_full, cpu_full = 0.0, fullness_of(utilization), work.fullness[p]
     if threads < math.inf:
         wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
         wait *= math.exp(habits.log_wait_factor[p])
@@ -247,16 +241,13 @@ def _latencies(
     untimed_wait, untimed_full = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
     wait, pool_full, hinted = wait - untimed_wait, pool_full - untimed_full, hinted * (1 - shape.timed_inside[t])
 
-    excess, least, requests, on_cpu = 0.0, math.inf, EPSILON, EPSILON
-    for e in range(first, last):
-        if not math.isnan(measured.latency[e]):
-            excess += flow[e] * (measured.latency[e] - holding[e] - wait)
-            least = min(least, measured.latency[e] - holding[e] - wait)
-            requests, on_cpu = requests + flow[e], on_cpu + flow[e] * work.cpu[e]
-    shared = max(min(excess / requests, 2 * least), 0.0)  # the mean, unless some entry has far less
-    extra_wait = max(pool_full * excess / requests, -wait) + hinted * shared
+    excess = excess_of(flow[first:last], measured.latency[first:last], holding[first:last], work.cpu[first:last], wait)
+    extra_wait = max(pool_full * excess.mean, -wait) + hinted * excess.shared
     pool_full += hinted
-    extra_stretch = cpu_full * (1 - pool_full) * excess / on_cpu
+    # At a full CPU, what all entries have alike is a wait for threads that the model lacks. The rest is time on it.
+    may_lack_pool = threads == math.inf and math.isnan(measured.busy_threads[t]) and not shape.timed_inside[t]
+    by_cpu, alike = cpu_full * (1 - pool_full) * excess.mean, excess.alike * may_lack_pool
+    extra_wait, extra_stretch = extra_wait + alike * by_cpu, (1 - alike) * by_cpu / excess.on_cpu
 
     out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full
     for e in range(first, last):

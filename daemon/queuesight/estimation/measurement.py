@@ -12,7 +12,8 @@ from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel
 from queuesight.common.sparse import Sparse
 from queuesight.estimation.colouring import colouring_of
-from queuesight.estimation.laws import FILLED, Given, apply_laws
+from queuesight.estimation.laws import Given, apply_laws
+from queuesight.estimation.queues import FILLED
 from queuesight.model.network import PARALLEL, SENT, Network
 from queuesight.model.readings import utilization_of
 from queuesight.solver.layout import EPSILON

@@ -197,14 +197,12 @@ def _hinted_fullness(
     work: _Work,
     utilization: float,
 ) -> float:
-    """Of a task's pool, where nothing measures it. Only a wait that all of its entries share is put down to that."""
+    """Of a task's pool, beyond what the mean of its replicas shows. Only a wait that all of its entries share is put down to that."""
     t, present, slowest = shape.task[first], 0.0, 0.0
     if values.threads[t] == math.inf:  # real servers have a limit, whether the configuration names it or not
         for c in range(shape.first_call[first], shape.first_call[last]):
             slowest = max(slowest, (shape.manner[c] != SENT) * work.latency[shape.callee[c]] / usual[shape.callee[c]])
         return fullness_of(slowest / BLOCKED)
-    if not math.isnan(measured.busy_threads[t]):
-        return 0.0
     # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
     for e in range(first, last):
         present += work.traffic.flow[e] * _or_else(measured.latency[e], 0.0)

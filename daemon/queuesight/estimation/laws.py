@@ -26,7 +26,7 @@ from queuesight.solver.layout import EPSILON, Traffic
 from queuesight.solver.open_network import stretch_of
 from queuesight.solver.quota import effective_cores, usable_cores
 
-BLOCKED = 5.0  # times its usual latency. A callee that slow may fill a pool of its caller's that the model lacks
+BLOCKED = 5.0  # times as long as usual. Calls that take so long may fill a pool that the model lacks
 FULLEST = 0.97  # theory is asked about no measured utilisation above this
 
 
@@ -197,15 +197,17 @@ def _hinted_fullness(
     work: _Work,
     utilization: float,
 ) -> float:
-    """Of a task's pool, beyond what the mean of its replicas shows. Only a wait that all of its entries share is put down to that."""
-    t, present, slowest = shape.task[first], 0.0, 0.0
-    if values.threads[t] == math.inf:  # real servers have a limit, whether the configuration names it or not
-        for c in range(shape.first_call[first], shape.first_call[last]):
-            slowest = max(slowest, (shape.manner[c] != SENT) * work.latency[shape.callee[c]] / usual[shape.callee[c]])
-        return fullness_of(slowest / BLOCKED)
-    # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
+    """Of a task's pool, where its mean use is unknown or hides a full replica."""
+    t, flow, present, calling, usually = shape.task[first], work.traffic.flow, 0.0, 0.0, EPSILON
     for e in range(first, last):
-        present += work.traffic.flow[e] * _or_else(measured.latency[e], 0.0)
+        present += flow[e] * _or_else(measured.latency[e], 0.0)
+        for c in range(shape.first_call[e], shape.first_call[e + 1]):
+            if shape.manner[c] != SENT:
+                calls, callee = flow[e] * values.calls[c] + EPSILON, shape.callee[c]
+                calling, usually = calling + calls * work.latency[callee], usually + calls * usual[callee]
+    if values.threads[t] == math.inf:  # real servers have a limit, whether the configuration names it or not
+        return fullness_of(calling / (BLOCKED * usually))
+    # More requests than threads show a queue. It is explained as far as a full CPU, or holding, fills the pool.
     crowded = fullness_of(present / (values.threads[t] * values.replicas[shape.processor[t]]))
     return crowded * max(work.fullness[shape.processor[t]], min(utilization / FILLED, 1.0))
 

@@ -1,26 +1,20 @@
 """`replicas_needed` and `advise` in a closed loop, beside a CPU autoscaler: python -m benchmarks.arena [PART...]"""
 
-import importlib
 import os
 import re
-import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
-from benchmarks.common import QUEUESIGHT, check, data, run_parts
+from benchmarks.common import QUEUESIGHT, check, from_checks, run_parts
 
+arena = from_checks("arena")
 SEED = int(os.environ.get("SEED", 11))
 UNTUNED = 0.8, 0.5
 
 
-def scenes():
-    sys.path.insert(0, str(data("../checks")))
-    return importlib.import_module("arena")
-
-
 def following(marks):
     with ThreadPoolExecutor(2) as pool:
-        outputs = list(pool.map(partial(check, "arena.py", QUEUESIGHT, str(SEED)), scenes().SCENES))
+        outputs = list(pool.map(partial(check, "arena.py", QUEUESIGHT, str(SEED)), arena.SCENES))
     product = 1.0
     for line, verdict in (output.splitlines() for output in outputs):
         kept, cost = re.search(r"kept in (\d) .* with ([\d.]+) times", verdict).groups()
@@ -38,13 +32,13 @@ def advice(marks):
 
 
 def _untuned(name):
-    scene = scenes().Scene(name, SEED)
+    scene = arena.Scene(name, SEED)
     return [scene.play(lambda window, target=target: window["web.busy"] / target) for target in UNTUNED]
 
 
 def untuned(_):
     with ProcessPoolExecutor(2) as pool:
-        for name, runs in zip(scenes().SCENES, pool.map(_untuned, scenes().SCENES), strict=True):
+        for name, runs in zip(arena.SCENES, pool.map(_untuned, arena.SCENES), strict=True):
             each = zip(UNTUNED, runs, strict=True)
             print(f"{name:9}", "; ".join(f"at {t:.0%}, {bad:.1%} with {size:.1f}" for t, (bad, size) in each))
 

@@ -1,6 +1,7 @@
 """The data folder, replays of it, and a scoreboard of marks."""
 
 import csv
+import importlib
 import os
 import subprocess
 import sys
@@ -60,6 +61,13 @@ def check(script, *arguments):
     if not done.stdout or done.stderr:
         sys.exit(f"{script} failed: {done.stderr}")
     return done.stdout
+
+
+def from_checks(module):
+    """A simulator that comes with those scripts."""
+    sys.dont_write_bytecode = True
+    sys.path.append(str(data("../checks")))
+    return importlib.import_module(module)
 
 
 def run_parts(parts):

@@ -8,14 +8,13 @@ import itertools
 import math
 import sys
 
-from benchmarks.common import data
+from benchmarks.common import from_checks
 from queuesight.cli.output import print_table
 from queuesight.common.window import Window
 from tests.support.models import START, chain, events, track
 
-sys.dont_write_bytecode = True
-sys.path.append(str(data("../checks")))
-from plant import Entry, Plant, Tier  # noqa: E402
+simulator = from_checks("plant")
+Entry, Plant, Tier = simulator.Entry, simulator.Plant, simulator.Tier
 
 TIERS = {"gateway": Tier(1, 2, 48), "app": Tier(1, 3, 10), "db": Tier(2, 1, 16)}
 ENTRIES = {

@@ -13,7 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.common import data
+from benchmarks.common import data, from_checks
+
+simulator = from_checks("plant")
+Entry, Plant, Tier = simulator.Entry, simulator.Plant, simulator.Tier
 
 START, DAY = 1_767_571_200, 86_400
 MIX = {"home": 0.51, "view": 0.34, "buy": 0.15}
@@ -56,9 +59,6 @@ MILD = tuple(
 
 
 def shop(seed, gateways, gateway_cpu):
-    sys.path.append(str(data("../checks")))
-    from plant import Entry, Plant, Tier
-
     tiers = {"gateway": Tier(1, gateways), "catalog": Tier(2, 2, 50), "cart": Tier(1, 1, 16), "orders": Tier(1, 1, 16)}
     entries = {
         "home": Entry("gateway", 1.2 * gateway_cpu, 0.002, {"item": 2}),

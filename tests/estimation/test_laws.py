@@ -35,13 +35,15 @@ def test_with_nothing_measured_the_laws_give_the_steady_state(model):
 
 
 @pytest.mark.parametrize("change", [{"read.demand": 0.08}, {"write.delay": 0.6}, {"page.rate": 250}], ids=str)
-def test_they_hold_in_an_overload(change):
+@pytest.mark.parametrize("companions", [0.0, 0.1], ids=["as in the textbook", "with a habit of slight bursts"])
+def test_they_hold_in_an_overload(change, companions):
     front = {"page": {"rate": 30, "demand": 0.005, "calls": {"read": 1, "write": 0.25}}}
     back = {"read": {"demand": 0.006, "delay": 0.01}, "write": {"demand": 0.01, "delay": 0.03}}
     network = network_of(chain(("web", {"cores": 2}, 40, front), ("db", {"cores": 2}, 3, back)))
     values = network.with_values(change)
     measured = simulate(network, np.tile(values, (3, 1)), 300, 1).measurements[-1]
     assert not solve(network, values).stable
+    values[network.spans["companions"].stop - 1] = companions
     values[network.slots["page.rate"].place] = measured[network.slots["page.throughput"].place]
     assert expected(network, values, measured) == approx(network.named(measured), rel=0.12)
 

@@ -62,8 +62,9 @@ class _Work(NamedTuple):
     sums: Floats  # by processor, with the columns below
 
 
-# Its threads; Σ flow · demand; Σ flow · half the square of a service time; the factors on a demand and on a wait.
-THREADS, LOAD, RESIDUAL, OWN, QUEUED = range(5)
+# Its threads; Σ flow · demand; Σ flow · half the square of a service time; the factors on a demand and on a wait;
+# and how much of the two is more than so few threads can stretch a demand.
+THREADS, LOAD, RESIDUAL, OWN, QUEUED, OUTSIDE = range(6)
 
 
 @kernel
@@ -75,7 +76,7 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
     processors, entries = len(shape.discipline), len(shape.task)
     flow, demand, cpu, holding, latency, hidden, full = np.zeros((7, entries))
     traffic = Traffic(flow, np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
-    work = _Work(traffic, demand, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 5)))
+    work = _Work(traffic, demand, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 6)))
     _apply_in_turn(shape, rows, given, work, predicted, doubt)
 
 
@@ -149,9 +150,11 @@ def _cpu_times(
         if shape.discipline[p] != DELAY:
             work.traffic.load[p], alone = utilization * cores, 1 / min(values.cores[p], 1.0)
             speed = effective_cores(shape, values, work.traffic, p)
-            stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), sums[p, THREADS] / speed)
+            most = max(sums[p, THREADS] / speed, alone)
+            stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), most)
             sums[p, QUEUED] = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
             sums[p, OWN] = alone + habits.companions[p] / cores / (1 - utilization)
+            sums[p, OUTSIDE] = max(sums[p, OWN] + sums[p, QUEUED] - most, 0.0)
             work.fullness[p] = fullness_of(_or_else(seen, 0.0))
     for e in range(len(flow)):
         p = shape.processor[shape.task[e]]
@@ -253,7 +256,8 @@ def _latencies(
     for e in range(first, last):
         holding[e] += max(extra_stretch * work.cpu[e], work.demand[e] - work.cpu[e])
         out.latency[e] = wait + extra_wait + holding[e]
-        out.busy_threads[t] += flow[e] * holding[e]
+        # A full pool keeps the rest of a burst waiting outside, where it holds no thread.
+        out.busy_threads[t] += flow[e] * (holding[e] - pool_full * work.sums[p, OUTSIDE] * work.demand[e])
         doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])
         doubt.latency[e] = max(doubt.latency[e], cpu_full * (1 - pool_full), pool_full / 4)
         work.latency[e] = untimed_wait + _or_else(measured.latency[e], out.latency[e])

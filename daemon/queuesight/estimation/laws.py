@@ -63,7 +63,7 @@ class _Work(NamedTuple):
 
 
 # Its threads; Σ flow · demand; Σ flow · half the square of a service time; the factors on a demand and on a wait;
-# and how much of the two is more than so few threads can stretch a demand.
+# and the share of those two that is more than so few threads can stretch a demand.
 THREADS, LOAD, RESIDUAL, OWN, QUEUED, OUTSIDE = range(6)
 
 
@@ -154,7 +154,7 @@ def _cpu_times(
             stretch = min(stretch_of(utilization * cores, speed, math.ceil(values.cores[p])), most)
             sums[p, QUEUED] = max(stretch - alone, 0.0) * math.exp(habits.log_wait_factor[p])
             sums[p, OWN] = alone + habits.companions[p] / cores / (1 - utilization)
-            sums[p, OUTSIDE] = max(sums[p, OWN] + sums[p, QUEUED] - most, 0.0)
+            sums[p, OUTSIDE] = max(1 - most / (sums[p, OWN] + sums[p, QUEUED]), 0.0)
             work.fullness[p] = fullness_of(_or_else(seen, 0.0))
     for e in range(len(flow)):
         p = shape.processor[shape.task[e]]
@@ -239,6 +239,9 @@ def _latencies(
         wait = (stretch_of(utilization * threads, threads, int(threads)) - 1) * square / held
         wait *= math.exp(habits.log_wait_factor[p])
     hinted = max(_hinted_fullness(shape, values, measured, usual, first, last, work, utilization) - pool_full, 0.0)
+    for e in range(first, last):  # a full pool keeps the rest of a burst outside, where it waits like any request
+        outside = (pool_full + hinted) * work.sums[p, OUTSIDE] * work.cpu[e]
+        work.cpu[e], holding[e] = work.cpu[e] - outside, holding[e] - outside
 
     # A timer inside a thread leaves out the wait for it, which then shows only in the callers.
     untimed_wait, untimed_full = (wait, pool_full) if shape.timed_inside[t] else (0.0, 0.0)
@@ -256,8 +259,7 @@ def _latencies(
     for e in range(first, last):
         holding[e] += max(extra_stretch * work.cpu[e], work.demand[e] - work.cpu[e])
         out.latency[e] = wait + extra_wait + holding[e]
-        # A full pool keeps the rest of a burst waiting outside, where it holds no thread.
-        out.busy_threads[t] += flow[e] * (holding[e] - pool_full * work.sums[p, OUTSIDE] * work.demand[e])
+        out.busy_threads[t] += flow[e] * holding[e]
         doubt.busy_threads[t] = max(doubt.busy_threads[t], doubt.latency[e])
         doubt.latency[e] = max(doubt.latency[e], cpu_full * (1 - pool_full), pool_full / 4)
         work.latency[e] = untimed_wait + _or_else(measured.latency[e], out.latency[e])

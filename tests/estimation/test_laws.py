@@ -48,6 +48,18 @@ def test_they_hold_in_an_overload(change, companions):
     assert expected(network, values, measured) == approx(network.named(measured), rel=0.12)
 
 
+def test_a_cpu_that_is_only_busy_hints_at_no_pool():
+    entries = {"list": {"rate": 40, "demand": 0.01}, "order": {"rate": 10, "demand": 0.04}}
+    predictions = []
+    for threads in (None, 1_000):
+        network = network_of(chain(("app", {}, threads, entries)))
+        measured = solve(network, network.values).measurements
+        measured[network.spans["busy_threads"]] = np.nan
+        measured[network.spans["latency"]] += 0.1
+        predictions.append(expected(network, network.values, measured))
+    assert predictions[0] == approx(predictions[1])
+
+
 def test_a_timer_inside_a_worker_leaves_the_wait_to_its_caller():
     model = chain(
         ("web", {}, None, {"page": {"rate": 12, "calls": {"work": 1}}}), ("app", {}, 2, {"work": {"delay": 0.1}})

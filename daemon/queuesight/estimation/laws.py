@@ -252,7 +252,7 @@ def _latencies(
     pool_full += hinted
     # At a full CPU, what all entries have alike is a wait for threads that the model lacks. The rest is time on it.
     may_lack_pool = threads == math.inf and math.isnan(measured.busy_threads[t]) and not shape.timed_inside[t]
-    by_cpu, alike = cpu_full * (1 - pool_full) * excess.mean, excess.alike * may_lack_pool
+    by_cpu, alike = cpu_full * (1 - pool_full) * excess.mean, excess.alike * (may_lack_pool and cpu_full == 1)
     extra_wait, extra_stretch = extra_wait + alike * by_cpu, (1 - alike) * by_cpu / excess.on_cpu
 
     out.busy_threads[t], doubt.busy_threads[t] = EPSILON, cpu_full

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from queuesight.common.arrays import Floats, Stored
-from queuesight.common.compiled import kernel
+from queuesight.common.compiled import kernel, leaf
 from queuesight.model.network import Network
 
 SPEEDS = (1.0, 0.5, 0.25, 0.12, 0.06)
@@ -44,12 +44,19 @@ def start(loads: tuple[str, ...], load: Floats, time: float) -> Forecaster:
     )
 
 
-def _hours(time: float) -> Floats:
-    """Weights that interpolate between the two nearest hours."""
-    hour, share = divmod(time % DAY / DAY * HOURS, 1)
-    weights = np.zeros(HOURS)
-    weights[int(hour)], weights[(int(hour) + 1) % HOURS] = 1 - share, share
-    return weights
+@leaf
+def _nearest_hours(time: float) -> tuple[tuple[int, float], tuple[int, float]]:
+    """Each with its weight."""
+    hour = time % DAY / DAY * HOURS
+    return (int(hour), 1 - hour % 1), ((int(hour) + 1) % HOURS, hour % 1)
+
+
+@leaf
+def _season(profile: Floats, k: int, time: float) -> float:
+    season = 0.0
+    for hour, weight in _nearest_hours(time):
+        season += weight * profile[hour, k]
+    return season
 
 
 class _Smoothed(NamedTuple):
@@ -68,22 +75,18 @@ def observe(state: Forecaster, load: Floats, time: float, window: float) -> Fore
     day_share = min(max(1 / (state.windows + 1), window / DAY), 1.0)
     pace = max(PROFILE_SPEED, 1 / (1 + state.windows * window / DAY)) * min(window * HOURS / DAY, 1.0)
     smoothed = _Smoothed._make(getattr(state, name).copy() for name in _Smoothed._fields)
-    _observe(smoothed, load, _hours(time), day_share, pace, min(state.windows, MEMORY))
+    _observe(smoothed, load, float(time), day_share, pace, min(state.windows, MEMORY))
     return Forecaster(state.loads, time, state.windows + 1, *smoothed)
 
 
 @kernel
-def _observe(
-    smoothed: _Smoothed, loads: Floats, hours: Floats, day_share: float, pace: float, judged_over: int
-) -> None:
+def _observe(smoothed: _Smoothed, loads: Floats, time: float, day_share: float, pace: float, judged_over: int) -> None:
     """Score each forecaster by what it foresaw, and then smooth it."""
     plain, adjusted, profile, daily, level, trend, errors = smoothed
     for i in range(len(errors)):
         errors[i] -= errors[i] / judged_over
     for k, load in enumerate(loads):
-        season = 0.0
-        for hour in range(HOURS):
-            season += hours[hour] * profile[hour, k]
+        season = _season(profile, k, time)
         for i, speed in enumerate(SPEEDS):
             errors[i] += abs(plain[i, k] - load) / judged_over
             errors[len(SPEEDS) + i] += abs(adjusted[i, k] * season - load) / judged_over
@@ -91,8 +94,8 @@ def _observe(
             adjusted[i, k] += speed * (load / season - adjusted[i, k])
         errors[-1] += abs(max(level[k] + trend[k] * DAMPING, 0.0) - load) / judged_over
         daily[k] += (load - daily[k]) * day_share
-        for hour in range(HOURS):
-            change = pace * hours[hour] * (min((load + 1e-9) / (daily[k] + 1e-9), 4.0) - season)
+        for hour, weight in _nearest_hours(time):
+            change = pace * weight * (min((load + 1e-9) / (daily[k] + 1e-9), 4.0) - season)
             profile[hour, k] = max(profile[hour, k] + change, 0.05)
         correction = TREND_LEVEL * (load - level[k] - trend[k])
         level[k] += trend[k] + correction
@@ -113,13 +116,20 @@ def follow(
 def predict(state: Forecaster, horizon: float, window: float) -> Floats:
     """The load of the window that ends `horizon` seconds after the latest."""
     ahead = DAMPING * (1 - DAMPING ** (horizon / window)) / (1 - DAMPING)  # windows' worth of the trend
-    season = _hours(state.time + horizon) @ state.profile
-    return _vote(state.errors, state.plain, state.adjusted, season, state.level, state.trend, ahead)
+    time = float(state.time + horizon)
+    return _vote(state.errors, state.plain, state.adjusted, state.profile, state.level, state.trend, time, ahead)
 
 
 @kernel
 def _vote(
-    errors: Floats, plain: Floats, adjusted: Floats, season: Floats, level: Floats, trend: Floats, ahead: float
+    errors: Floats,
+    plain: Floats,
+    adjusted: Floats,
+    profile: Floats,
+    level: Floats,
+    trend: Floats,
+    time: float,
+    ahead: float,
 ) -> Floats:
     least, weights, total = math.inf, np.empty(len(errors)), 0.0
     for error in errors:
@@ -129,8 +139,8 @@ def _vote(
         total += weights[i]
     loads = np.empty(len(level))
     for k in range(len(loads)):
-        votes = weights[-1] * max(level[k] + trend[k] * ahead, 0.0)
+        votes, season = weights[-1] * max(level[k] + trend[k] * ahead, 0.0), _season(profile, k, time)
         for i in range(len(SPEEDS)):
-            votes += weights[i] * plain[i, k] + weights[len(SPEEDS) + i] * adjusted[i, k] * season[k]
+            votes += weights[i] * plain[i, k] + weights[len(SPEEDS) + i] * adjusted[i, k] * season
         loads[k] = votes / total
     return loads

@@ -11,6 +11,7 @@ from queuesight.capacity.headroom import Headroom
 from queuesight.capacity.limits import Limits, breaches
 from queuesight.common.arrays import Floats, Stored
 from queuesight.model.network import Network
+from queuesight.solver.means import Solution
 from queuesight.solver.solution import resources, solve
 
 PROBE = 0.7  # of the limit
@@ -30,24 +31,27 @@ class Room:
 
 
 def room_of(network: Network, values: Floats, limits: Limits, found: Headroom, learned: float) -> Room:
-    return Room(found, float(network.total_load(values)), learned, *_probe(network, values, limits, found, 1.0))
+    probed = solve(network, network.with_load(values, PROBE * (found.factor or 1.0)))
+    return Room(found, float(network.total_load(values)), learned, *_readings(network, probed, limits))
 
 
-def carry(network: Network, values: Floats, limits: Limits, room: Room) -> Headroom | None:
+def probe_of(network: Network, values: Floats, load: float, room: Room) -> Floats:
+    """These values, whose `load` is above 0, under the load at which the room was first probed."""
+    return network.with_load(values, room.load / load * PROBE * (room.headroom.factor or 1.0))
+
+
+def carry(network: Network, probed: Solution, load: float, limits: Limits, room: Room) -> Headroom | None:
     """The limit lies where the busiest resource is as busy as it was. None if too much has changed to rely on that."""
-    if not (load := float(network.total_load(values))) or not room.load:
-        return None
-    utilization, spare = _probe(network, values, limits, room.headroom, room.load / load)
+    utilization, spare = _readings(network, probed, limits)
     if np.abs(spare - room.spare).max() > MOVED:
         return None
     factor, bottleneck, low, high = room.headroom
     was, now = room.utilization.argmax(), utilization.argmax()
-    if was != now and bottleneck == (names := resources(network, values))[was]:
+    if was != now and bottleneck == (names := resources(network, probed.values))[was]:
         bottleneck = names[now]
     ratio = float(room.load / load * room.utilization[was] / utilization[now])
     return Headroom(factor and factor * ratio, bottleneck, low and low * ratio, high and high * ratio)
 
 
-def _probe(network: Network, values: Floats, limits: Limits, found: Headroom, scale: float) -> tuple[Floats, Floats]:
-    solution = solve(network, network.with_load(values, scale * PROBE * (found.factor or 1.0)))
-    return solution.utilization + 1e-12, np.log(np.abs(breaches(network, solution, limits)) + 1e-9)
+def _readings(network: Network, probed: Solution, limits: Limits) -> tuple[Floats, Floats]:
+    return probed.utilization + 1e-12, np.log(np.abs(breaches(network, probed, limits)) + 1e-9)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from queuesight.common.arrays import Floats
+from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import inner, kernel, summing
 from queuesight.common.errors import NumericalError
 
@@ -61,3 +61,12 @@ def product(left: Floats, right: Floats) -> Floats:
 @kernel
 def whitener_of(covariance: Floats) -> Floats:
     return whitener(cholesky(covariance))
+
+
+@kernel
+def add_rows(total: Floats, matrix: Floats, rows: Ints) -> Floats:
+    """Add those `rows` of a matrix to the `total`. One that lies past its end counts as zeros."""
+    for i, row in enumerate(rows):
+        for j in range(matrix.shape[1] if row < len(matrix) else 0):
+            total[i, j] += matrix[row, j]
+    return total

@@ -86,8 +86,8 @@ def _entry(information: Information, j: int, k: int) -> float:
 
 
 def block_of(information: Information, rows: Ints) -> Floats:
-    signatures = information.signatures[rows]
-    return _with_earlier(signatures @ signatures.T, information.earlier, rows)
+    signatures = information.signatures.take(rows, 0)
+    return _with_earlier(signatures.dot(signatures.T.copy()), information.earlier, rows)
 
 
 @kernel

@@ -15,7 +15,7 @@ import numpy as np
 
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.frozen import replace
-from queuesight.common.linear import whitener_of
+from queuesight.common.linear import add_rows, whitener_of
 from queuesight.estimation.belief import (
     SIZE,
     UNDECIDED,
@@ -66,8 +66,7 @@ class _Update(NamedTuple):
     verdict: Verdict
 
     def take(self, rows: Ints) -> Hypotheses:
-        absorbed, earlier = self.information.signatures[rows] @ self.gain, rows < len(self.absorbed)
-        absorbed[earlier] += self.absorbed[rows[earlier]]
+        absorbed = add_rows(self.information.signatures.take(rows, 0).dot(self.gain), self.absorbed, rows)
         return self.hypotheses.take(rows)._replace(absorbed=absorbed)
 
     def deviation(self, time: float) -> Floats:

@@ -57,7 +57,7 @@ def scale(
     plans = {}
     for ahead, label in setup.service.horizons:
         lead = max(ahead, settings.startup)
-        usual = max(float(predict(forecaster, lead, seconds).sum()), 0.0 if ahead else load)
+        usual = max(sum(predict(forecaster, lead, seconds).tolist()), 0.0 if ahead else load)
         rush = rushes.expected(daily, now.time + lead)
         growth = max(usual, rush) / load if load else 1.0
         plans[label] = plan_replicas(scaling.plans.get(label), situation, growth, rush=rush > usual)

@@ -9,7 +9,7 @@ from queuesight.capacity import forecast
 from queuesight.capacity.headroom import NO_FIGURE, Headroom, headroom
 from queuesight.capacity.interval import Uncertainty
 from queuesight.capacity.outlook import Outlook, horizon_of, under_forecast
-from queuesight.capacity.room import Room, carry, room_of
+from queuesight.capacity.room import Room, carry, probe_of, room_of
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event
 from queuesight.common.frozen import replace
@@ -26,7 +26,7 @@ from queuesight.monitor.tracking import Tracked
 from queuesight.quality import trust
 from queuesight.quality.trust import Trust
 from queuesight.solver.means import Solution
-from queuesight.solver.solution import at_own_load, solve_each
+from queuesight.solver.solution import at_own_load, solve
 
 
 class Present(NamedTuple):
@@ -73,15 +73,21 @@ def look_ahead(
         planning.forecaster, network, values, observation.time, setup.seconds, not observation.load_known
     )
     later = [_expected(setup, present, forecaster, seconds) for seconds in service.capacity.horizons]
-    now, *_ = solutions = solve_each(network, [values, *later])
-    (room, found), scaling, needed = _room(setup, planning.room, present, now), planning.scaling, Needed()
+    load = float(network.total_load(values))
+    room = planning.room if trusted and load and _still_holds(planning.room, model.baseline) else None
+    probes = [probe_of(network, values, load, room)] if room else []
+    solved = solve(network, np.array([values, *later, *probes]))  # together they cost little more than one
+    now, *_ = solutions = [solved.row(i) for i in range(1 + len(later))]
+    found = carry(network, solved.row(-1), load, limits, room) if room else None
+    if found is None:
+        room, found = _search(setup, present, now) if trusted else (None, NO_FIGURE)
+    scaling, needed = planning.scaling, Needed()
     if setup.is_warm(model):
         scaling, needed = scale(setup, scaling, forecaster, observation, estimate, now, limits if trusted else None)
     horizons = {}
     for (_, label), solution in zip(service.horizons, solutions, strict=True):
         percentiles = tails.by_address(network, solution, named, limits.corrections)
         horizons[label] = horizon_of(network, solution, percentiles, needed.replicas.get(label))
-    load = float(network.total_load(values))
     highest = max(model.baseline.highest_load / load, 1.0) if load > 0 else None
     if found.factor is not None and _overflows(network, full):
         # The rate is only what got through, so there is no room, and nobody knows how much too little.
@@ -112,15 +118,15 @@ def _expected(setup: Setup, present: Present, forecaster: forecast.Forecaster, s
     return under_forecast(network, values, forecaster, seconds, setup.seconds)
 
 
-def _room(setup: Setup, searched: Room | None, present: Present, solution: Solution) -> tuple[Room | None, Headroom]:
-    model, estimate, trusted = present
-    if not trusted:
-        return None, NO_FIGURE
-    network, values, limits, learned = estimate.network, estimate.values, setup.limits(model), model.baseline.learned
-    if searched and searched.learned == learned and (carried := carry(network, values, limits, searched)):
-        return searched, carried
+def _still_holds(room: Room | None, baseline: Baseline) -> bool:
+    return room is not None and room.load > 0 and room.learned == baseline.learned
+
+
+def _search(setup: Setup, present: Present, solution: Solution) -> tuple[Room, Headroom]:
+    model, estimate, _ = present
+    network, values, limits = estimate.network, estimate.values, setup.limits(model)
     found = headroom(network, values, solution, limits, uncertainty_of(setup, model, estimate))
-    return room_of(network, values, limits, found, learned), found
+    return room_of(network, values, limits, found, model.baseline.learned), found
 
 
 def _overflows(network: Network, full: Collection[str]) -> bool:

@@ -18,8 +18,8 @@ MAX_ROUNDS = 60
 MEMORY = 4  # rounds that Anderson's method looks back on
 
 
-def solve_concurrent(network: Network, values: Floats) -> Solution:
-    shape, spans, rows = network.shape, network.spans, np.ascontiguousarray(np.atleast_2d(values))
+def solve_concurrent(network: Network, rows: Floats) -> Solution:
+    shape, spans = network.shape, network.spans
     load = shape.load.copy()
     load[shape.callee[shape.manner != IN_TURN]] = OPEN
     in_turn, closed = shape._replace(load=load), np.flatnonzero(shape.load == CLOSED)
@@ -48,7 +48,7 @@ def solve_concurrent(network: Network, values: Floats) -> Solution:
         awaited[:, parallel] = 1
         offered = solve_in_turn(network, in_turn, in_turn_values(shape, rows, awaited, outside)).offered
         solution = solution._replace(offered=np.minimum(solution.offered, offered))
-    return solution if values.ndim > 1 else Solution(*(part[0] for part in solution))
+    return solution
 
 
 def _anderson_step(points: Floats, gaps: Floats, damped: bool) -> Floats:

@@ -37,9 +37,11 @@ class Solution(NamedTuple):
     def utilization(self) -> Floats:
         return np.maximum(self.offered, self.carried)
 
+    def row(self, i: int) -> "Solution":
+        return Solution._make([part[i] for part in self])
 
-def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
-    rows = np.ascontiguousarray(values).reshape(-1, values.shape[-1])
+
+def solve_in_turn(network: Network, shape: Shape, rows: Floats) -> Solution:
     measurements = np.empty((len(rows), network.spans["throughput"].stop))
     latency = measurements[:, network.spans["latency"]]
     thread_wait, cpu_time = np.zeros(latency.shape), np.empty(latency.shape)
@@ -55,6 +57,4 @@ def solve_in_turn(network: Network, shape: Shape, values: Floats) -> Solution:
     if network.closed_classes > 1:
         for i, row in enumerate(rows):
             refine(shape, row, measurements[i], Times(latency[i].copy(), thread_wait[i], cpu_time[i]))
-    if values.ndim == 1:
-        return Solution(values, measurements[0], latency[0], thread_wait[0], cpu_time[0], offered[0], carried[0])
-    return Solution(values, measurements, latency, thread_wait, cpu_time, offered, carried)
+    return Solution(rows, measurements, latency, thread_wait, cpu_time, offered, carried)

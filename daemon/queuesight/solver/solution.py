@@ -1,7 +1,5 @@
 """The analytic solver's front door. `docs/modelling.md` describes the method."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from queuesight.common import budget
@@ -49,24 +47,18 @@ def check_effort(network: Network, values: Floats, limit: float) -> None:
 def solve(network: Network, values: Floats) -> Solution:
     """Solve one vector of values, or each row of a matrix."""
     budget.check()
-    solution = _solve_as_given(network, at_own_load(network, values))
-    if network.timed_inside is None:
-        return solution
-    measurements = solution.measurements.copy()
-    measurements[..., network.spans["latency"]] -= solution.thread_wait * network.timed_inside
-    return solution._replace(measurements=measurements)
-
-
-def solve_each(network: Network, vectors: Sequence[Floats]) -> list[Solution]:
-    """In one call, which for a small model costs little more than solving one."""
-    return list(map(Solution, *solve(network, np.array(vectors))))
+    rows = _at_own_loads(network, _as_rows(values))
+    solution = solve_concurrent(network, rows) if network.concurrent else solve_in_turn(network, network.shape, rows)
+    if network.timed_inside is not None:
+        measurements = solution.measurements.copy()
+        measurements[:, network.spans["latency"]] -= solution.thread_wait * network.timed_inside
+        solution = solution._replace(measurements=measurements)
+    return solution if values.ndim > 1 else solution.row(0)
 
 
 def at_own_load(network: Network, values: Floats) -> Floats:
     """The same model, with the demands that hold at its own load."""
-    if not np.count_nonzero(values[..., network.spans["reference_rate"]]):
-        return values
-    return rescaled(network.shape, np.ascontiguousarray(values).reshape(-1, values.shape[-1])).reshape(values.shape)
+    return _at_own_loads(network, _as_rows(values)).reshape(values.shape)
 
 
 def rates_per_replica(network: Network, values: Floats, solution: Solution) -> Floats:
@@ -76,5 +68,9 @@ def rates_per_replica(network: Network, values: Floats, solution: Solution) -> F
     return flow / values[..., network.spans["replicas"]]
 
 
-def _solve_as_given(network: Network, values: Floats) -> Solution:
-    return solve_concurrent(network, values) if network.concurrent else solve_in_turn(network, network.shape, values)
+def _as_rows(values: Floats) -> Floats:
+    return np.ascontiguousarray(values if values.ndim > 1 else values[None])
+
+
+def _at_own_loads(network: Network, rows: Floats) -> Floats:
+    return rescaled(network.shape, rows) if np.count_nonzero(rows[:, network.spans["reference_rate"]]) else rows

@@ -135,6 +135,11 @@ class Causes:
                 onsets += [(c, lifetime, math.log(chance), falling, size)] if chance else []
         return Onsets(*map(np.array, zip(*onsets, strict=True)))
 
+    @cached_property
+    def may_be_large(self) -> Flags:
+        """By onset. A transient is modest; so is a change in queueing, which could imitate a delay."""
+        return np.isin(self.onsets.lifetime, (STEP, OUTLIER)) & ~self.kinds["wait"][self.onsets.cause]
+
     def _chances(self, cause: Cause) -> dict[float, float]:
         """By lifetime: that of a change in one window."""
         if cause.kind == "bias":

@@ -32,11 +32,12 @@ def fresh_hypotheses(belief: Belief, sensor: Sensor, expected: Mapping[int, Coll
         for k, size in enumerate(belief.sizes.tolist())
         if size > BURST and not earlier.steps[k] and earlier.onset[k] > belief.time - UNDECIDED
     }
-    odds = onsets.odds - NO_JOB * _hidden_jobs(sensor)[onsets.cause]
+    if np.count_nonzero(sensor.full):
+        onsets = onsets._replace(odds=onsets.odds - NO_JOB * _hidden_jobs(sensor)[onsets.cause])
     for processor, lifetimes in (*starting.items(), *expected.items()):
-        odds += EXPECTED * ((causes.processors[onsets.cause] == processor) & np.isin(onsets.lifetime, list(lifetimes)))
-    unrest = belief.unrest * causes.modelled
-    return _priors(onsets._replace(odds=odds), belief.time, unrest, belief.shifts(), sensor.nominal.floor)
+        likelier = (causes.processors[onsets.cause] == processor) & np.isin(onsets.lifetime, list(lifetimes))
+        onsets = onsets._replace(odds=onsets.odds + EXPECTED * likelier)
+    return _priors(onsets, belief.time, belief.unrest * causes.modelled, belief.shifts(), sensor.nominal.floor)
 
 
 @kernel
@@ -71,10 +72,9 @@ def _hidden_jobs(sensor: Sensor) -> Flags:
 
 
 def widened(fresh: Hypotheses, causes: Causes, linear: Linearization, blur: Floats) -> Hypotheses:
-    """As wide as the window asks. A transient is modest; so is a change in queueing, which could imitate a delay."""
-    asked = _asked(linear.jacobian, linear.ratio, linear.sources.squares() + blur) * ~causes.kinds["wait"]
-    may_be_large = (fresh.lifetime == STEP) | (fresh.lifetime == OUTLIER)
-    return with_heavy_tails(fresh, causes, asked[fresh.cause] * may_be_large, linear.jacobian.largest())
+    """As wide as the window asks."""
+    asked = _asked(linear.jacobian, linear.ratio, linear.sources.squares() + blur)
+    return with_heavy_tails(fresh, causes, asked[fresh.cause] * causes.may_be_large, linear.jacobian.largest())
 
 
 @kernel

@@ -179,7 +179,7 @@ class Tracker:
         innovation = whitener @ (linear.ratio - 1 + jacobian @ (point - prior.filter.mean))
 
         earlier = effects(prior.hypotheses, len(prior.information), prior.time) @ white
-        surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white[fresh.cause]
+        surprise, new = innovation - prior.sizes @ earlier[: len(prior.sizes)], white.take(fresh.cause, 0)
         hypotheses = prior.hypotheses._replace(absorbed=np.zeros((len(earlier), 0))).join(fresh)
         signatures = np.concatenate([earlier, new])
         hypotheses.score[:] += signatures @ innovation

@@ -9,11 +9,14 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pytest
+from numba import TypingError
 from numba.core.runtime import _nrt_python, rtsys
 
-from queuesight.common.compiled import compilation
+from queuesight.common.compiled import compilation, kernel
 from queuesight.config.loading import load_config
 from queuesight.solver.solution import solve
 from tests.support.models import ONE_QUEUE, TWO_TIERS, network_of, queue_window
@@ -87,6 +90,20 @@ def test_kernels_give_the_same_as_plain_python(monkeypatch, seed):
     compiled = solve(network, network.values).measurements
     monkeypatch.setattr(compilation, "wanted", False)
     assert solve(network, network.values).measurements == pytest.approx(compiled, rel=1e-6)
+
+
+def test_a_kernel_that_is_given_other_types_is_compiled_for_them_and_misreads_nothing():
+    class Pair(NamedTuple):
+        numbers: object
+        factor: object
+
+    total = kernel(lambda pair: pair.numbers.sum() * pair.factor)
+    numbers, frozen = np.arange(6.0), np.broadcast_to(np.arange(6.0), 6)
+    others = numbers[::2], numbers.reshape(2, 3), np.arange(6), numbers.astype(np.float32), frozen
+    for pair in (Pair(numbers, 2), Pair(numbers, 3), Pair(numbers, 0.5), *(Pair(other, 2) for other in others)):
+        assert total(pair) == pair.numbers.sum() * pair.factor
+    with pytest.raises(TypingError):
+        total(Pair(None, 2))
 
 
 def test_a_kernel_frees_all_that_it_makes_and_keeps_no_argument():

@@ -6,9 +6,12 @@ numba counts each array in each tuple on every call, which was a third of the so
 from functools import cached_property
 from typing import Any
 
+from llvmlite.ir import Function
 from numba.core import compiler, ir, ir_utils, lowering, typed_passes
 from numba.core.compiler_machinery import register_pass
 from numba.core.types.containers import BaseNamedTuple
+
+from queuesight.common.entrance import Entrance
 
 
 class _Lower(lowering.Lower):  # type: ignore[misc]
@@ -20,6 +23,13 @@ class _Lower(lowering.Lower):  # type: ignore[misc]
             super().lower_inst(inst)
         finally:
             self.context.enable_nrt = counting
+
+    def create_cpython_wrapper(self, release_gil: bool = False) -> None:
+        module, described = self.context.create_module("wrapper"), self.fndesc
+        kind = self.context.call_conv.get_function_type(described.restype, described.argtypes)
+        kernel = Function(module, kind, described.llvm_func_name)
+        Entrance(self.context, module, kernel, described, self.env, self.call_helper, release_gil).build()
+        self.library.add_ir_module(module)
 
     def _is_borrowed(self, name: str | None) -> bool:
         """Is this variable never anything but an argument, or a field of one?"""
@@ -44,6 +54,7 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
 class BorrowingCompiler(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         [pipeline] = super().define_pipelines()
-        pipeline.passes = [(_Lowering if p is typed_passes.NativeLowering else p, text) for p, text in pipeline.passes]
+        passes = [each for each in pipeline.passes if each[0] is not typed_passes.NopythonRewrites]
+        pipeline.passes = [(_Lowering if p is typed_passes.NativeLowering else p, text) for p, text in passes]
         pipeline.finalize()
         return [pipeline]

@@ -75,5 +75,16 @@ class _Inner:
 
 
 class _Kernel(_Inner):
+    entrance: Callable[..., Any] | None = None  # of the code for the types that it was first called with
+
     def __call__(self, *arguments: object) -> object:
-        return (self.dispatcher if compilation.wanted else self.py_func)(*arguments)
+        if not compilation.wanted:
+            return self.py_func(*arguments)
+        if self.entrance:
+            try:
+                return self.entrance(*arguments)
+            except TypeError:  # the dispatcher finds, or compiles, the code for others
+                pass
+        result = self.dispatcher(*arguments)
+        self.entrance = next(iter(self.dispatcher.overloads.values())).entry_point
+        return result

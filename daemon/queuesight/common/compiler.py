@@ -1,6 +1,6 @@
 """A quicker way through numba's compiler, and the cache that spares going through it again.
 
-Both use its private interfaces, as `borrowing.py` does, so `pyproject.toml` allows only the versions that were tested.
+Both use its private interfaces, as `borrowing.py` and `entrance.py` do, so `pyproject.toml` allows only tested versions.
 """
 
 import hashlib

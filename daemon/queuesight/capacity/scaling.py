@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,10 @@ ASCENT = 2.0  # times the replicas
 
 CPU, RUSH, MODEL, UNPROVEN, UNSEEN, HURT, TRIAL, FUTILE, STEPPED, LEAST, MOST = range(11)
 REASONS = {
-    CPU: "that keeps its CPU under {target:.0%}",
+    CPU: "that keeps its CPU under {target}%",
     RUSH: "a rush is due at this time of day",
     MODEL: "by the model, fewer would break an objective or fill a pool",
-    UNPROVEN: "fewer may do, but no more than {proven:.0%} CPU has been seen to work, so it comes down in steps",
+    UNPROVEN: "fewer may do, but no more than {proven}% CPU has been seen to work, so it comes down in steps",
     UNSEEN: "a part of the load is out of sight, so it doesn't come down",
     HURT: "users are hurt, so it doesn't come down",
     TRIAL: "users are hurt, and requests wait here, so it tries whether more replicas help",
@@ -136,12 +137,14 @@ def _furthest_step(earlier: Plan, now: Vitals, trial: Trial | None) -> Floats:
 
 def reasons_of(plans: list[Plan], targets: Targets) -> list[str]:
     """By processor, for the plan that has the most."""
-    reasons = np.array([plan.replicas for plan in plans]).argmax(axis=0).choose([plan.reasons for plan in plans])
-    return list(map(_in_words, reasons.tolist(), targets.target.round(2).tolist(), targets.proven.round(2).tolist()))
+    by_plan = [zip(plan.replicas.tolist(), plan.reasons.tolist(), strict=True) for plan in plans]
+    reasons = [max(options, key=itemgetter(0))[1] for options in zip(*by_plan, strict=True)]
+    each = zip(reasons, targets.target.tolist(), targets.proven.tolist(), strict=True)
+    return [_in_words(reason, round(100 * target), round(100 * proven)) for reason, target, proven in each]
 
 
 @lru_cache(4096)
-def _in_words(reason: int, target: float, proven: float) -> str:
+def _in_words(reason: int, target: int, proven: int) -> str:
     return REASONS[reason].format(target=target, proven=proven)
 
 

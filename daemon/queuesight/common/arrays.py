@@ -15,6 +15,11 @@ Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
 
+def as_rows(vectors: Floats) -> Floats:
+    """One vector or several, as a kernel takes them."""
+    return np.ascontiguousarray(vectors if vectors.ndim > 1 else vectors[None])
+
+
 def diagonals(matrices: Floats) -> Floats:
     """Of a contiguous stack, as a view that can be written to."""
     count, size, _ = matrices.shape

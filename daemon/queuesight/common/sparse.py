@@ -63,9 +63,7 @@ class Sparse(NamedTuple):
 
     def largest(self) -> Floats:
         """By column, the largest size of a cell."""
-        largest = np.zeros(self.width)
-        np.maximum.at(largest, self.columns, np.abs(self.cells))
-        return largest
+        return _largest(self.columns, self.cells, self.width)
 
     def dense(self) -> Floats:
         dense = np.zeros((self.height, self.width))
@@ -107,6 +105,14 @@ def _times_matrix(rows: Ints, columns: Ints, cells: Floats, height: int, matrix:
             for j in range(len(term)):
                 total[j] += cell * term[j]
     return product
+
+
+@kernel
+def _largest(columns: Ints, cells: Floats, width: int) -> Floats:
+    largest = np.zeros(width)
+    for k, cell in enumerate(cells):
+        largest[columns[k]] = max(largest[columns[k]], abs(cell))
+    return largest
 
 
 @kernel

@@ -18,8 +18,8 @@ import numpy as np
 from queuesight.common.arrays import Flags, Floats
 from queuesight.common.compiled import inlined, kernel, leaf
 from queuesight.estimation.queues import FILLED, excess_of, fullness_of
-from queuesight.model.network import DELAY, FCFS, SENT, Habits, Shape, Values
-from queuesight.model.values import cut, cut_habits
+from queuesight.model.network import DELAY, FCFS, SENT, Habits, Measurements, Shape, Values
+from queuesight.model.values import cut, cut_habits, cut_measurements
 from queuesight.solver.curves import below_one
 from queuesight.solver.habits import follow_load
 from queuesight.solver.layout import EPSILON, Traffic
@@ -38,14 +38,6 @@ class Given(NamedTuple):
     overlap: Floats  # by entry: the time in its calls over their sum, which is below 1 if they are parallel
     full: Flags  # by processor, and then by pool
     usual: Floats  # by entry, for all rows: its latency at the baseline; infinite if there is none
-
-
-class _Measurements(NamedTuple):
-    busy: Floats
-    utilization: Floats
-    busy_threads: Floats
-    latency: Floats
-    throughput: Floats
 
 
 class _Work(NamedTuple):
@@ -84,7 +76,8 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
 def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predicted: Floats, doubt: Floats) -> None:
     for i in range(len(rows)):
         values, habits, j = cut(shape, rows[i]), cut_habits(shape, rows[i]), i % len(given.measured)
-        measured, out, doubts = _cut(shape, given.measured[j]), _cut(shape, predicted[i]), _cut(shape, doubt[i])
+        measured = cut_measurements(shape, given.measured[j])
+        out, doubts = cut_measurements(shape, predicted[i]), cut_measurements(shape, doubt[i])
         _flows(shape, values, measured, given.served[j], work.traffic.flow, out)
         # `fullness` and `load` are scratch here; `_cpu_times` then fills both.
         follow_load(shape, values, habits, work.traffic.flow, work.fullness, work.demand, work.traffic.load)
@@ -99,14 +92,6 @@ def _apply_in_turn(shape: Shape, rows: Floats, given: Given, work: _Work, predic
             last = first
 
 
-@inlined
-def _cut(shape: Shape, vector: Floats) -> _Measurements:
-    p, latency, throughput = len(shape.discipline), len(vector) - 2 * len(shape.task), len(vector) - len(shape.task)
-    return _Measurements(
-        vector[:p], vector[p : 2 * p], vector[2 * p : latency], vector[latency:throughput], vector[throughput:]
-    )
-
-
 @leaf
 def _or_else(measured: float, predicted: float) -> float:
     return predicted if math.isnan(measured) else measured
@@ -114,7 +99,7 @@ def _or_else(measured: float, predicted: float) -> float:
 
 @leaf
 def _flows(
-    shape: Shape, values: Values, measured: _Measurements, served: Floats, flow: Floats, out: _Measurements
+    shape: Shape, values: Values, measured: Measurements, served: Floats, flow: Floats, out: Measurements
 ) -> None:
     """The forced flow law."""
     for e in range(len(flow)):
@@ -128,7 +113,7 @@ def _flows(
 
 @leaf
 def _cpu_times(
-    shape: Shape, values: Values, habits: Habits, measured: _Measurements, work: _Work, out: _Measurements
+    shape: Shape, values: Values, habits: Habits, measured: Measurements, work: _Work, out: Measurements
 ) -> None:
     """The utilisation law; and each request's time on its processor, or waiting for it."""
     sums, flow = work.sums, work.traffic.flow
@@ -166,13 +151,13 @@ def _cpu_times(
 def _holding_times(
     shape: Shape,
     values: Values,
-    measured: _Measurements,
+    measured: Measurements,
     served: Floats,
     overlap: Floats,
     first: int,
     last: int,
     work: _Work,
-    doubt: _Measurements,
+    doubt: Measurements,
 ) -> None:
     """Of the entries of one task."""
     for e in range(first, last):
@@ -193,7 +178,7 @@ def _holding_times(
 def _hinted_fullness(
     shape: Shape,
     values: Values,
-    measured: _Measurements,
+    measured: Measurements,
     usual: Floats,
     first: int,
     last: int,
@@ -220,13 +205,13 @@ def _latencies(
     shape: Shape,
     values: Values,
     habits: Habits,
-    measured: _Measurements,
+    measured: Measurements,
     usual: Floats,
     first: int,
     last: int,
     work: _Work,
-    out: _Measurements,
-    doubt: _Measurements,
+    out: Measurements,
+    doubt: Measurements,
 ) -> None:
     """Of the entries of one task. They share its queues, so their differences tell them apart even when it is full."""
     t, flow, holding = shape.task[first], work.traffic.flow, work.holding

@@ -112,11 +112,11 @@ class Tracker:
         linear = sensor.at(point := _feasible(deviation, nominal))
         if not len(linear.signals):
             return aged, NO_INNOVATION
-        miss = np.log(linear.ratio)
-        fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear, _blur(linear, miss))
-        update = first = self._update(prior, fresh, linear, point, miss)
+        blur = _blur(miss := np.log(linear.ratio))
+        fresh = widened(fresh_hypotheses(prior, sensor, expected), causes, linear, (blur * linear.scale) ** 2)
+        update = first = self._update(prior, fresh, linear, point, blur)
         if np.abs(linear.jacobian @ (first.deviation(time) - deviation)).max() > NEAR:
-            update = self._iterate(prior, fresh, sensor, linear, point, miss) or first
+            update = self._iterate(prior, fresh, sensor, linear, point, blur) or first
 
         hypotheses, covariance = update.hypotheses, update.gain.T @ update.gain
         np.subtract(prior.filter.covariance, covariance, out=covariance)
@@ -147,13 +147,13 @@ class Tracker:
         return posterior, Innovation(*(dict(zip(signals, p.tolist(), strict=True)) for p in parts))
 
     def _iterate(
-        self, prior: Belief, fresh: Hypotheses, sensor: Sensor, first: Linearization, point: Floats, miss: Floats
+        self, prior: Belief, fresh: Hypotheses, sensor: Sensor, first: Linearization, point: Floats, blur: Floats
     ) -> _Update | None:
         """An outlier fits from anywhere, and a change only from near by. So judge it from where it would lead."""
         nominal, changes, linear = sensor.nominal, fresh.take(np.flatnonzero(fresh.lifetime > OUTLIER)), first
         count, changes = len(floor := nominal.floor), changes._replace(least=np.full(len(changes.cause), -np.inf))
         for turn in range(1, self.iterations):
-            move = _feasible(self._update(prior, changes, linear, point, miss).deviation(prior.time), nominal) - point
+            move = _feasible(self._update(prior, changes, linear, point, blur).deviation(prior.time), nominal) - point
             if (linear.jacobian.largest() * np.abs(move)).max() < NEAR:
                 break
             # Latency is a wall near saturation, so no value may grow or shrink by much more than three times at once.
@@ -166,15 +166,15 @@ class Tracker:
             linear = linear._replace(sources=linear.sources.by_row(halfway))
         if linear is first:
             return None
-        update = self._update(prior, fresh, linear, point, miss)
+        update = self._update(prior, fresh, linear, point, blur)
         further = linear.jacobian @ (_feasible(update.deviation(prior.time), nominal) - point)
         return update if np.abs(further).max() < 3 * NEAR else None
 
-    def _update(self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, miss: Floats) -> _Update:
+    def _update(self, prior: Belief, fresh: Hypotheses, linear: Linearization, point: Floats, blur: Floats) -> _Update:
         """Kalman's update for the wander, and the same for what it absorbs of each hypothesis."""
         jacobian, noise = linear.jacobian, covariance_of(prior.noise, linear.sources, self.rfac)
         cross = jacobian @ prior.filter.covariance
-        whitener = whitener_of(jacobian @ cross.T + noise + np.diag(_blur(linear, miss)))
+        whitener = whitener_of(jacobian @ cross.T + noise + np.diag((blur * linear.scale) ** 2))
         white, gain = jacobian.T @ whitener.T, whitener @ cross
         innovation = whitener @ (linear.ratio - 1 + jacobian @ (point - prior.filter.mean))
 
@@ -231,9 +231,9 @@ class Tracker:
         return predict(belief, _stationary(belief, nominal), time, 0.0)
 
 
-def _blur(linear: Linearization, miss: Floats) -> Floats:
+def _blur(miss: Floats) -> Floats:
     """A window that surprises holds a part of a change and the queues that it left, so no signature fits exactly."""
-    return np.asarray((SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0) * linear.scale) ** 2)
+    return SIGNATURE_ERROR * np.minimum(np.abs(miss), 1.0)
 
 
 def _feasible(deviation: Floats, nominal: Nominal) -> Floats:

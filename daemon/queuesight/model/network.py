@@ -95,6 +95,16 @@ class Habits(NamedTuple):
     companions: Floats  # how many others arrive together with a request
 
 
+class Measurements(NamedTuple):
+    """A vector of measurements, cut by quantity."""
+
+    busy: Floats
+    utilization: Floats
+    busy_threads: Floats
+    latency: Floats
+    throughput: Floats
+
+
 class Slot(NamedTuple):
     """What an address stands for."""
 

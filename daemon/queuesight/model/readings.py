@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common.arrays import Floats, Ints
+from queuesight.common.arrays import Floats, Ints, as_rows
+from queuesight.common.compiled import kernel, leaf
 from queuesight.common.window import Window
-from queuesight.model.network import DELAY, INPUTS, LATENCIES, MEASUREMENTS, Network
+from queuesight.model.network import DELAY, INPUTS, LATENCIES, MEASUREMENTS, Network, Shape
+from queuesight.model.values import cut, cut_measurements
 
 FULL = 0.95  # a measured utilisation
 MISCOUNTED = 1.15  # past this, there must be more cores or threads than the model says
@@ -30,11 +32,27 @@ def read(network: Network, signals: Mapping[str, float], base: Floats) -> Readin
 
 def utilization_of(network: Network, values: Floats, measured: Floats) -> Floats:
     """As measured, by processor and then by pool of threads. It is 0 for one that isn't, or that never queues."""
-    spans = network.spans
-    cpu = np.fmax(measured[..., spans["busy"]] / network.capacity(values), measured[..., spans["utilization"]])
-    threads = values[..., spans["threads"]] * values[..., spans["replicas"]][..., network.shape.processor]
-    shares = cpu * (network.shape.discipline != DELAY), measured[..., spans["busy_threads"]] / threads
-    return np.asarray(np.fmax(np.concatenate(shares, axis=-1), 0.0))
+    rows = _utilizations(network.shape, as_rows(values), as_rows(measured))
+    return rows if values.ndim > 1 else rows[0]
+
+
+@kernel
+def _utilizations(shape: Shape, rows: Floats, measurements: Floats) -> Floats:
+    processors = len(shape.discipline)
+    shares = np.zeros((len(rows), processors + len(shape.processor)))
+    for i in range(len(rows)):
+        values, measured = cut(shape, rows[i]), cut_measurements(shape, measurements[i])
+        for p in range(processors):
+            by_cores = measured.busy[p] / (min(values.cores[p], values.quota[p]) * values.replicas[p])
+            shares[i, p] = max(_or_zero(by_cores), _or_zero(measured.utilization[p])) * (shape.discipline[p] != DELAY)
+        for t, p in enumerate(shape.processor):
+            shares[i, processors + t] = _or_zero(measured.busy_threads[t] / (values.threads[t] * values.replicas[p]))
+    return shares
+
+
+@leaf
+def _or_zero(share: float) -> float:
+    return share if share > 0 else 0.0
 
 
 class _Layout(NamedTuple):

@@ -1,8 +1,8 @@
-"""Named access to a vector of values, inside compiled loops."""
+"""Named access to a vector of values or of measurements, inside compiled loops."""
 
 from queuesight.common.arrays import Floats
 from queuesight.common.compiled import inlined
-from queuesight.model.network import Habits, Shape, Values
+from queuesight.model.network import Habits, Measurements, Shape, Values
 
 
 @inlined
@@ -36,4 +36,12 @@ def cut_habits(shape: Shape, values: Floats) -> Habits:
         contention=values[start + 4 * p : start + 5 * p],
         log_wait_factor=values[start + 5 * p : start + 6 * p],
         companions=values[start + 6 * p :],
+    )
+
+
+@inlined
+def cut_measurements(shape: Shape, vector: Floats) -> Measurements:
+    p, latency, throughput = len(shape.discipline), len(vector) - 2 * len(shape.task), len(vector) - len(shape.task)
+    return Measurements(
+        vector[:p], vector[p : 2 * p], vector[2 * p : latency], vector[latency:throughput], vector[throughput:]
     )

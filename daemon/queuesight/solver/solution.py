@@ -3,7 +3,7 @@
 import numpy as np
 
 from queuesight.common import budget
-from queuesight.common.arrays import Flags, Floats
+from queuesight.common.arrays import Flags, Floats, as_rows
 from queuesight.common.errors import InputError
 from queuesight.model.network import Network
 from queuesight.solver.concurrency import solve_concurrent
@@ -47,7 +47,7 @@ def check_effort(network: Network, values: Floats, limit: float) -> None:
 def solve(network: Network, values: Floats) -> Solution:
     """Solve one vector of values, or each row of a matrix."""
     budget.check()
-    rows = _at_own_loads(network, _as_rows(values))
+    rows = _at_own_loads(network, as_rows(values))
     solution = solve_concurrent(network, rows) if network.concurrent else solve_in_turn(network, network.shape, rows)
     if network.timed_inside is not None:
         measurements = solution.measurements.copy()
@@ -58,7 +58,7 @@ def solve(network: Network, values: Floats) -> Solution:
 
 def at_own_load(network: Network, values: Floats) -> Floats:
     """The same model, with the demands that hold at its own load."""
-    return _at_own_loads(network, _as_rows(values)).reshape(values.shape)
+    return _at_own_loads(network, as_rows(values)).reshape(values.shape)
 
 
 def rates_per_replica(network: Network, values: Floats, solution: Solution) -> Floats:
@@ -66,10 +66,6 @@ def rates_per_replica(network: Network, values: Floats, solution: Solution) -> F
     hosted = network.hosts[:, None] == np.arange(len(network.processors))
     flow: Floats = solution.measurements[..., network.spans["throughput"]] @ hosted
     return flow / values[..., network.spans["replicas"]]
-
-
-def _as_rows(values: Floats) -> Floats:
-    return np.ascontiguousarray(values if values.ndim > 1 else values[None])
 
 
 def _at_own_loads(network: Network, rows: Floats) -> Floats:

@@ -56,9 +56,13 @@ def _under_way() -> Iterator[None]:
 class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
     """A kernel, with all that it calls.
 
-    numba would optimise each function three times, and make machine code of it, at every level of calls. Doing so
-    once, for the kernel, takes less than half as long and runs as fast.
+    numba would link each function, optimise it three times, and make machine code of it, at every level of calls. Doing
+    so once, for the kernel, takes less than half as long and runs as fast.
     """
+
+    def finalize(self) -> None:
+        self._linking_libraries = _callers_first(self, {})[1:]
+        super().finalize()
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -71,16 +75,22 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
 class _Part(_Whole):
     """Code that is only ever linked into a kernel."""
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
     @property
     def codegen(self) -> object:
         """It has no machine code, and so no variable to which an environment could be tied."""
         return SimpleNamespace(set_env=lambda *_: None)
+
+
+def _callers_first(library: Any, found: dict[Any, None]) -> list[Any]:
+    """It, and all that it needs. The linker takes from each only what has been called so far."""
+    if library not in found:
+        for callee in library._linking_libraries if isinstance(library, _Whole) else ():
+            _callers_first(callee, found)
+        found[library] = None
+    return list(reversed(found))
 
 
 class _KernelCompiler(BorrowingCompiler):

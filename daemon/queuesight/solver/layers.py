@@ -40,7 +40,7 @@ def _cycles(values: Values, tables: Tables, home: int, work: Work, rate: float, 
 def sweep(shape: Shape, values: Values, layout: Layout, traffic: Traffic, variability: Variability) -> Tables:
     """A processor's curve is max(1, (j + 1) / cores) times its unit of work; a pool's is its group's cycle times."""
     processors, tasks, entries = len(shape.discipline), len(shape.processor), len(shape.task)
-    by_station, by_group = (processors + tasks, layout.servers.max() + 1), (tasks + 2, processors + tasks)
+    by_station, by_group = (processors + tasks, max(layout.servers) + 1), (tasks + 2, processors + tasks)
     tables = Tables(
         layout,
         traffic,

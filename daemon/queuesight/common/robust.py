@@ -9,11 +9,17 @@ WILD = 3.0  # standard deviations from the median, at which a value counts half
 
 
 def median(table: Floats) -> Floats:
+    return quantile(table, 0.5)
+
+
+def quantile(table: Floats, share: float) -> Floats:
     """0 for an empty column."""
     known = np.isfinite(table)
     counts, columns = known.sum(axis=0), np.arange(table.shape[1])
     ordered = np.sort(np.vstack([np.where(known, table, np.inf), np.where(counts, np.inf, 0.0)]), axis=0)
-    return np.asarray((ordered[np.maximum(counts - 1, 0) // 2, columns] + ordered[counts // 2, columns]) / 2)
+    between, below = np.modf(share * np.maximum(counts - 1, 0))
+    low, high = ordered[below.astype(int), columns], ordered[below.astype(int) + (between > 0), columns]
+    return np.asarray((1 - between) * low + between * high)
 
 
 def deviation(table: Floats) -> Floats:

@@ -73,6 +73,7 @@ def learn(
     measured = residuals.given.measured if len(table) else solution.measurements
     typical = np.where(np.isnan(measured), solution.measurements, measured)
     latencies = table.select([column for column in table.columns if network.slots[column].quantity in LATENCIES])
+    slowest = robust.quantile(latencies.cells, 0.9).tolist()
     return Baseline(
         fit,
         signals,
@@ -83,11 +84,7 @@ def learn(
         (solution.measurements[:, spans["busy"]] / solution.values[:, spans["replicas"]]).max(axis=0),
         _idle_cores(network, solution, measured),
         _scatter(network, solution, measured),
-        {
-            a: float(np.nanquantile(c, 0.9))
-            for a, c in zip(latencies.columns, latencies.cells.T, strict=True)
-            if (c > 0).any()
-        },
+        {a: seldom for a, seldom in zip(latencies.columns, slowest, strict=True) if seldom > 0},
         _misfits(network, solution, measured),
         learn_corrections(network, table, solution, seconds),
     )

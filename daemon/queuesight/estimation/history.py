@@ -58,8 +58,8 @@ def admit_oldest(
         alike = (np.abs(load - load[0]) <= SAME_LOAD * load[0]) & (replicas == replicas[0]).all(axis=1)
         count = most if alike.all() else int(alike.argmin())
         cells, time = waiting.cells[:count], float(waiting.times[count - 1])
-        sums = zip(waiting.columns, np.nansum(cells, axis=0).tolist(), np.isfinite(cells).sum(axis=0), strict=True)
-        row = {column: total / seen for column, total, seen in sums if seen}
+        totals, counts = np.nansum(cells, axis=0).tolist(), np.isfinite(cells).sum(axis=0).tolist()
+        row = {column: total / n for column, total, n in zip(waiting.columns, totals, counts, strict=True) if n}
         row |= {pool: round(row[pool]) for pool in network.addresses("threads") if pool in row}
         history, waiting = admit(history, network, time, row, seconds, count), waiting.take(slice(count, None))
     return history, waiting

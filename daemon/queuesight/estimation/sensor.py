@@ -54,7 +54,7 @@ class Sensor(NamedTuple):
         """The biases of `deviation` are taken to be 0."""
         nominal, causes, seconds = self.nominal, self.nominal.causes, float(self.seconds)
         network, spans, layout, count = causes.network, causes.network.spans, _layout(causes), len(causes.places)
-        values = nominal.values_at(deviation)
+        values, measured = nominal.values_at(deviation), self.given.measured[0]
         values[spans["reference_rate"]] = 0  # the demands are those of this load already
         levels, waits = np.maximum(1 + deviation[:count], 0.05), causes.kinds["wait"][:count]
         nudges = nominal.directions.by_row(np.where(waits, 1.0, levels))
@@ -64,10 +64,10 @@ class Sensor(NamedTuple):
 
         corrected = _with_discrepancy(layout, predicted, nominal.discrepancy, nominal.latencies)
         corrected = corrected if self.done is None else corrected * self.done
-        scale = _scale_of(ratio := self.given.measured[0, layout.places] / corrected)
+        scale = _scale_of(ratio := measured[layout.places] / corrected)
 
         # Chance goes by the requests that were counted. In an outage they are far fewer than the callers ask for.
-        flow, counted = predicted[spans["throughput"]], self.given.measured[0, spans["throughput"]]
+        flow, counted = predicted[spans["throughput"]], measured[spans["throughput"]]
         np.copyto(flow, counted, where=counted > 0)
         sizes, utilization = values[causes.places], predicted[spans["utilization"]]
         chance = _sampling(causes.traits, network.hosts, sizes, nominal.units, flow, utilization, seconds)

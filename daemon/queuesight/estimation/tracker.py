@@ -238,8 +238,9 @@ def _blur(miss: Floats) -> Floats:
 
 def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
     """Where the measurement model can be linearized."""
-    count = len(nominal.units)
-    return np.concatenate([np.maximum(deviation[:count], nominal.floor), np.zeros(len(deviation) - count)])
+    count, point = len(nominal.units), np.zeros(len(deviation))
+    point[:count] = np.maximum(deviation[:count], nominal.floor)
+    return point
 
 
 def _stationary(belief: Belief, nominal: Nominal) -> Covariance:

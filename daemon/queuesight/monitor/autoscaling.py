@@ -1,6 +1,7 @@
 """Learn what each tier bears, and plan its replicas for each horizon."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from statistics import fmean
 from typing import NamedTuple
 
@@ -54,13 +55,14 @@ def scale(
 
     sees_all = _sees_all_work(observation, network)
     situation = Situation(now, learned, tried, sees_all, *setup.service.replica_bounds, _by_the_model(estimate, limits))
-    plans = {}
-    for ahead, label in setup.service.horizons:
-        lead = max(ahead, settings.startup)
-        usual = max(sum(predict(forecaster, lead, seconds).tolist()), 0.0 if ahead else load)
-        rush = rushes.expected(daily, now.time + lead)
-        growth = max(usual, rush) / load if load else 1.0
-        plans[label] = plan_replicas(scaling.plans.get(label), situation, growth, rush=rush > usual)
+    coming = {
+        label: _coming(setup, forecaster, daily, load, now.time, ahead) for ahead, label in setup.service.horizons
+    }
+    planned = {  # what does for the most load needn't be solved again for less
+        label: plan_replicas(scaling.plans.get(label), situation, growth, rush=rush)
+        for label, (growth, rush) in sorted(coming.items(), key=itemgetter(1), reverse=True)
+    }
+    plans = {label: planned[label] for label in coming}
 
     shown = [
         (p, name) for p, name in enumerate(network.processors) if limits or network.cpu_signal(p, observation.seen)
@@ -71,6 +73,16 @@ def scale(
         {label: {name: replicas[p] for p, name in shown} for label, replicas in counts.items()},
         {name: reasons[p] + doubt for p, name in shown},
     )
+
+
+def _coming(
+    setup: Setup, forecaster: Forecaster, daily: rushes.Rushes, load: float, time: float, ahead: float
+) -> tuple[float, bool]:
+    """The growth of the load by the time that a replica could serve at a horizon, and whether it comes of a rush."""
+    lead = max(ahead, setup.service.capacity.startup)
+    usual = max(sum(predict(forecaster, lead, setup.seconds).tolist()), 0.0 if ahead else load)
+    rush = rushes.expected(daily, time + lead)
+    return max(usual, rush) / load if load else 1.0, rush > usual
 
 
 def _by_the_model(estimate: Estimate, limits: Limits | None) -> Enough:

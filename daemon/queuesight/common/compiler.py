@@ -1,6 +1,6 @@
 """A quicker way through numba's compiler, and the cache that spares going through it again.
 
-Both use its private interfaces, as `borrowing.py` and `entrance.py` do, so `pyproject.toml` allows only tested versions.
+Both use its private interfaces, as `borrowing.py` and `entrance.py` do, so `pyproject.toml` pins its version.
 """
 
 import hashlib

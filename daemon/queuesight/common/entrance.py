@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba.core import callwrapper, cgutils, pythonapi, types
+from numba.core.types.containers import BaseTuple, Tuple
 from numba.np.numpy_support import as_dtype
 
 _NDARRAY = "queuesight_ndarray"
@@ -30,7 +31,7 @@ class Entrance(callwrapper.PyCallWrapper):  # type: ignore[misc]
         with builder.goto_block(refusal):
             api.err_set_string("PyExc_TypeError", "the kernel was compiled for other types")
             builder.ret(api.get_null_object())
-        for holds in _conditions(api, types.Tuple(self.fndesc.argtypes), args):
+        for holds in _conditions(api, Tuple(self.fndesc.argtypes), args):
             builder.cbranch(holds, further := builder.append_basic_block(), refusal)
             builder.position_at_end(further)
         super().build_wrapper(_Api(self.context, builder), builder, closure, args, kws)
@@ -52,7 +53,7 @@ def _conditions(api: Any, wanted: Any, given: Any) -> Iterator[Any]:
     def equals(value: Any, number: int) -> Any:
         return api.builder.icmp_signed("==", value, value.type(number))
 
-    if isinstance(wanted, types.BaseTuple):
+    if isinstance(wanted, BaseTuple):
         yield equals(api.tuple_size(given), len(wanted))
         for i, part in enumerate(wanted):
             yield from _conditions(api, part, api.tuple_getitem(given, i))

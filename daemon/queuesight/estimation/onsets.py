@@ -10,7 +10,7 @@ from queuesight.common.compiled import kernel
 from queuesight.common.frozen import replace
 from queuesight.common.sparse import Sparse
 from queuesight.estimation.belief import NEGLIGIBLE, SIZE, UNDECIDED, Belief
-from queuesight.estimation.causes import COST, OUTLIER, STEP, WARMING, Causes, Onsets
+from queuesight.estimation.causes import COST, STEP, WARMING, Causes, Onsets
 from queuesight.estimation.hypotheses import Hypotheses
 from queuesight.estimation.sensor import Linearization, Sensor
 

@@ -54,6 +54,7 @@ class _Lowering(typed_passes.NativeLowering):  # type: ignore[misc]
 class BorrowingCompiler(compiler.Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         [pipeline] = super().define_pipelines()
+        # The rewrites only speed up expressions of whole arrays, and kernels are written as loops.
         passes = [each for each in pipeline.passes if each[0] is not typed_passes.NopythonRewrites]
         pipeline.passes = [(_Lowering if p is typed_passes.NativeLowering else p, text) for p, text in passes]
         pipeline.finalize()

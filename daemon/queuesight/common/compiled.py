@@ -86,5 +86,6 @@ class _Kernel(_Inner):
             except TypeError:  # the dispatcher finds, or compiles, the code for others
                 pass
         result = self.dispatcher(*arguments)
-        self.entrance = next(iter(self.dispatcher.overloads.values())).entry_point
+        compiled = getattr(self.dispatcher, "overloads", {}).values()  # NUMBA_DISABLE_JIT leaves a plain function
+        self.entrance = next((each.entry_point for each in compiled), None)
         return result

@@ -21,8 +21,9 @@ _BYTE, _INT, _POINTER = ir.IntType(8), ir.IntType(32), cgutils.voidptr_t
 _HEAD = ir.ArrayType(_BYTE, object.__basicsize__)
 _ARRAY = {"head": _HEAD, "data": _POINTER, "ndim": _INT, "shape": _POINTER, "strides": _POINTER, "base": _POINTER}
 _ARRAY |= {"dtype": _POINTER, "flags": _INT}
-_DTYPE = {"head": _HEAD, "type": _POINTER, "kind": _BYTE}
+_DTYPE = {"head": _HEAD, "type": _POINTER, "kind": _BYTE, "char": _BYTE, "byteorder": _BYTE}
 _CONTIGUOUS, _WRITEABLE = {"C": 0x1, "F": 0x2, "A": 0x0}, 0x400
+_SWAPPED = np.dtype(float).newbyteorder().byteorder
 
 
 class Entrance(callwrapper.PyCallWrapper):  # type: ignore[misc]
@@ -63,6 +64,7 @@ def _conditions(api: Any, wanted: Any, given: Any) -> Iterator[Any]:
         yield equals(_field(api, _ARRAY, "ndim", given), wanted.ndim)
         yield equals(api.builder.and_(_field(api, _ARRAY, "flags", given), _INT(flags)), flags)
         yield equals(_field(api, _DTYPE, "kind", dtype), ord(as_dtype(wanted.dtype).kind))
+        yield api.builder.not_(equals(_field(api, _DTYPE, "byteorder", dtype), ord(_SWAPPED)))
     elif isinstance(wanted, types.Integer):  # or a float would be cut short
         yield equals(_call(api, "PyIndex_Check", given), 1)
 

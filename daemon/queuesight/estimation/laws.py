@@ -66,8 +66,9 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
     `doubt` is 1 for a measurement that holds the time in a full queue, and 0 for one that is far from any.
     """
     processors, entries = len(shape.discipline), len(shape.task)
-    flow, demand, cpu, holding, latency, hidden, full = np.zeros((7, entries))
-    traffic = Traffic(flow, np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
+    demand, cpu, holding = np.zeros(entries), np.zeros(entries), np.zeros(entries)
+    latency, hidden, full = np.zeros(entries), np.zeros(entries), np.zeros(entries)
+    traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))
     work = _Work(traffic, demand, cpu, holding, latency, hidden, full, np.zeros(processors), np.zeros((processors, 6)))
     _apply_in_turn(shape, rows, given, work, predicted, doubt)
 

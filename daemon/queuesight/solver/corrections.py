@@ -20,8 +20,7 @@ def find_variability(shape: Shape, values: Values, tables: Tables, times: Times)
     """
     processors, entries, stations = len(shape.discipline), len(shape.task), len(tables.layout.host)
     slices, flow = tables.layout.slices, tables.traffic.flow
-    visits, time_sum, square_sum = np.zeros(stations), np.zeros(stations), np.zeros(stations)
-    waited, returns, square = np.zeros(stations), np.zeros(stations), np.zeros(entries)
+    (visits, time_sum, square_sum, waited, returns), square = np.zeros((5, stations)), np.zeros(entries)
     for e in range(entries - 1, -1, -1):
         p, s = shape.processor[shape.task[e]], processors + shape.task[e]
         latency, wait, cpu = times.latency[e], times.thread_wait[e], times.cpu[e]

@@ -100,10 +100,10 @@ def join(rest: Floats, curve: Floats, work: float, out: Floats, view: Floats, se
                 seen[min(k, m)] += view[k]
                 excess_seen += view[k] * max(k - m, 0)
     else:
-        present = np.zeros(m + 1)  # how k jobs split: P(j are at the station), with present[m] for j ≥ m
-        present[0] = 1.0
+        room = np.zeros((4, max(n, m) + 1))  # one array is made far more quickly than four
+        present, entering, carried, behind = room[0], room[1], room[2], room[3]
+        present[0] = 1.0  # how k jobs split: P(j are at the station), with present[m] for j ≥ m
         excess = 0.0  # E[(j − m)⁺]
-        entering, carried, behind = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n)
         for k in range(n):
             top = min(k + 1, m - 1)
             if splitting:

@@ -60,8 +60,11 @@ def alerts_among(cases: Mapping[str, Case]) -> dict[str, Case]:
 
 
 def due_for_acceptance(cases: Mapping[str, Case], settings: DriftSettings) -> list[str]:
-    """A rise needs no alert for that: while it lasts, the baseline learns nothing."""
-    old = {s: case for s, case in cases.items() if case.last - case.since - case.unseen >= settings.accept_after}
+    """A rise needs no alert for that: while it lasts, the baseline learns nothing.
+
+    Its onset doesn't count, since a creep may begin days before it passes the tolerance.
+    """
+    old = {s: case for s, case in cases.items() if case.last - case.named - case.unseen >= settings.accept_after}
     return [subject for subject, case in old.items() if case.is_rise or case.alert is not None]
 
 

@@ -137,6 +137,13 @@ def creep():
     return schedule, range(14 * DAY)
 
 
+def slower_dependency():
+    """From the fourth day, `find` waits 6 ms longer each day, and uses no more CPU."""
+    schedule = habits.cycle(7 * DAY)
+    habits.column(schedule, "find.delay")[3 * DAY :] += 0.006 * np.arange(4 * DAY) / DAY
+    return schedule, range(3 * DAY, 7 * DAY)
+
+
 def rollback():
     """On the second day, a release makes `list` 40% dearer. After six hours it is rolled back."""
     schedule = habits.cycle(3 * DAY)
@@ -155,7 +162,7 @@ def try_habit(habit):
 
 def other_habits(marks):
     with ProcessPoolExecutor() as pool:
-        for name, outcome, met in pool.map(try_habit, (creep, weekly_cycle, slow_leak, rollback)):
+        for name, outcome, met in pool.map(try_habit, (creep, weekly_cycle, slow_leak, slower_dependency, rollback)):
             marks.add(name.replace("_", " "), outcome, "alerts only on a change", met)
 
 

@@ -71,7 +71,8 @@ def test_a_slow_creep_is_measured_from_the_baseline():
 def test_a_new_level_is_accepted_in_time():
     reports = track(ONE_QUEUE, demands((0.01, 30), (0.02, 40)), track=["api.demand"], drift={"accept_after": "10m"})
     found = next(i for i, report in enumerate(reports) if report.drift_ratios.get("api.demand", 1) > 1.15)
-    assert 30 <= found <= 33 and [i for i, _ in events(reports, "drift_accepted")] == [found + 20]
+    assert found == 32
+    assert [i for i, _ in events(reports, "drift_accepted")] == [found + 20]
     assert (reports[-1].drift, reports[-1].parameters["api.demand"].baseline) == ([], approx(0.02, rel=0.02))
 
 
@@ -88,8 +89,7 @@ def test_a_rise_that_is_not_tracked_is_a_suspect_until_it_is_accepted_too():
     [suspect] = reports[45].suspects
     assert (suspect.subject, suspect.seconds) == ("api.delay", approx(0.02, rel=0.1))
     assert suspect.ratio < 1e4
-    [(i, accepted)] = events(reports, "drift_accepted")
-    assert accepted.subject == "api.delay" and 50 <= i <= 55
+    assert [(i, event.subject) for i, event in events(reports, "drift_accepted")] == [(54, "api.delay")]
     assert (events(reports, "drift"), reports[-1].suspects) == ([], [])
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from numba.core.errors import NumbaError
+from numba import TypingError
 from numba.core.runtime import _nrt_python, rtsys
 
 from queuesight.common.compiled import compilation, kernel
@@ -102,9 +102,10 @@ def test_a_kernel_that_is_given_other_types_is_compiled_for_them_and_misreads_no
     others = numbers[::2], numbers.reshape(2, 3), np.arange(6), numbers.astype(np.float32), frozen
     for pair in (Pair(numbers, 2), Pair(numbers, 3), Pair(numbers, 0.5), *(Pair(other, 2) for other in others)):
         assert total(pair) == pair.numbers.sum() * pair.factor
-    for unreadable in (None, numbers.astype(numbers.dtype.newbyteorder())):
-        with pytest.raises((NumbaError, TypeError)):
-            total(Pair(unreadable, 2))
+    with pytest.raises(TypingError):
+        total(Pair(None, 2))
+    with pytest.raises(TypeError, match="compiled for other types"):
+        total(Pair(numbers.astype(numbers.dtype.newbyteorder()), 2))
 
 
 def test_a_kernel_frees_all_that_it_makes_and_keeps_no_argument():

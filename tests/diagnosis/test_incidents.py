@@ -8,7 +8,7 @@ from pytest import approx
 
 from queuesight.common.window import Window
 from queuesight.simulator.simulation import simulate
-from tests.support.models import ONE_QUEUE, START, chain, events, monitor_of, network_of, noisy_windows, track
+from tests.support.models import ONE_QUEUE, START, chain, events, monitor_of, network_of, noisy_windows, tier, track
 
 ROUTES = {
     "home": {"rate": 20, "demand": 0.03, "calls": {"read": 1}},
@@ -158,6 +158,24 @@ def test_an_outage_is_not_over_when_the_exporter_of_the_requests_dies(left):
     *healthy, full, blind, mended = noisy_windows(ONE_QUEUE, [{}] * 30)
     windows = [*healthy, Window(full.time, full.values | {"cpu.busy": 0.99}), Window(blind.time, left), mended]
     assert [report.condition for report in track(ONE_QUEUE, windows)[-3:]] == ["overloaded", "overloaded", "healthy"]
+
+
+@pytest.mark.parametrize(
+    ("latency", "used", "conditions"),
+    [
+        (1.0, 0.9, ["overloaded"] * 4 + ["slow"]),
+        (1.0, 0.7, ["overloaded"] + ["slow"] * 4),
+        (0.1, 0.9, ["overloaded"] + ["healthy"] * 4),
+    ],
+    ids=["nearly full", "clearly not", "nobody is hurt"],
+)
+def test_a_pool_that_reads_just_under_full_stays_full_for_a_minute_while_users_are_hurt(latency, used, conditions):
+    model = tier({"api": {"rate": 20, "demand": 0.01}}, threads=4)
+    windows = [
+        Window(START + 15 * i, {"api.rate": 20, "api.latency": latency, "app.busy_threads": 4 * share})
+        for i, share in enumerate([0.98, *[used] * 4])
+    ]
+    assert [report.condition for report in track(model, windows, 15, objectives={"api.latency": 0.5})] == conditions
 
 
 def test_a_reload_keeps_a_load_that_is_queried_as_a_throughput():

@@ -17,6 +17,7 @@ HURTING = ("slow", "overloaded", "failing")
 CONDITIONS = ("healthy", "idle", *HURTING)
 ENOUGH_REQUESTS = 3.0  # in a window; fewer are no traffic
 FAR = 2.0  # times what a latency is seldom above
+STILL_FULL, RECENT = 0.8, 60.0  # a utilisation, and seconds
 THROTTLED = 0.25  # of its periods; healthy services with bursts of requests are often throttled in fewer
 
 
@@ -27,6 +28,7 @@ class Condition:
     reason: str = "no traffic has been seen"
     full: tuple[str, ...] = ()  # resources
     strain: float = 0.0  # the most that a measurement is of its objective
+    filled: float = 0.0  # when a resource last read as full
 
 
 class Measured(NamedTuple):
@@ -66,16 +68,21 @@ def judge(
     throttled = [signals.get(address, 0.0) for address in network.addresses("throttled")]
     if any(throttled):
         shares[: len(throttled)] = (max(used, min(share, 1.0)) for used, share in zip(shares, throttled, strict=False))
-    if max(shares) >= FULL:
-        full = {name: share for name, share in zip(resources(network, values), shares, strict=True) if share >= FULL}
     requests = {entry: _requests(entry, signals, seconds) for entry in network.loaded}
     failing = _failing(network, failures)
+    slow = _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests)
+    filled = time if max(shares) >= FULL else earlier.filled
+    if 0 <= time - filled < RECENT:
+        # A thread's time is counted when it is given back, so in a short window a full pool often reads as less.
+        held = earlier.full if failing or slow else ()
+        each = zip(resources(network, values), shares, strict=True)
+        full = {name: share for name, share in each if share >= (STILL_FULL if name in held else FULL)}
     if full:
         reason = f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full"
         name, reason = "overloaded", f"{reason}, and {failing}" if failing else reason
     elif failing:
         name, reason = "failing", failing
-    elif slow := _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests):
+    elif slow:
         name, reason = "slow", slow
     elif is_blind:
         return earlier
@@ -87,7 +94,8 @@ def judge(
         reason += f"; {network.processors[throttled.index(most)]} is throttled in {min(most, 1):.0%} of its CPU periods"
     counted = tuple(resource for resource, share in full.items() if share < MISCOUNTED)
     strain = max((signals.get(address, 0.0) / bound for address, bound in objectives.items()), default=0.0)
-    return Condition(name, earlier.since if earlier.since and name == earlier.name else time, reason, counted, strain)
+    since = earlier.since if earlier.since and name == earlier.name else time
+    return Condition(name, since, reason, counted, strain, filled)
 
 
 def _requests(entry: str, signals: Mapping[str, float], seconds: float) -> float:

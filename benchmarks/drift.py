@@ -120,50 +120,51 @@ def weekly_cycle():
     schedule = habits.cycle(9 * DAY)
     weekend = np.arange(len(schedule)) // DAY % 7 >= 5
     schedule[weekend, habits.NETWORK.spans["rate"]] *= [0.4, 0.4, 1.5]
-    return schedule, range(0)
+    return schedule, range(0), None
 
 
 def slow_leak():
     """From the fourth day, garbage collection takes 0.1 cores more each day."""
     schedule = habits.cycle(7 * DAY)
     habits.column(schedule, "cpu.background")[3 * DAY :] = 0.1 * np.arange(4 * DAY) / DAY
-    return schedule, range(3 * DAY, 7 * DAY)
+    return schedule, range(3 * DAY, 7 * DAY), "cpu.background"
 
 
 def creep():
     """`find` costs 3% more each day, from the first."""
     schedule = habits.cycle(14 * DAY)
     habits.column(schedule, "find.demand")[:] *= 1.03 ** (np.arange(14 * DAY) / DAY)
-    return schedule, range(14 * DAY)
+    return schedule, range(14 * DAY), "find.demand"
 
 
 def slower_dependency():
     """From the fourth day, `find` waits 6 ms longer each day, and uses no more CPU."""
     schedule = habits.cycle(7 * DAY)
     habits.column(schedule, "find.delay")[3 * DAY :] += 0.006 * np.arange(4 * DAY) / DAY
-    return schedule, range(3 * DAY, 7 * DAY)
+    return schedule, range(3 * DAY, 7 * DAY), "find.delay"
 
 
 def rollback():
     """On the second day, a release makes `list` 40% dearer. After six hours it is rolled back."""
     schedule = habits.cycle(3 * DAY)
     habits.column(schedule, "list.demand")[DAY : DAY + 360] *= 1.4
-    return schedule, range(DAY, DAY + 380)
+    return schedule, range(DAY, DAY + 380), "list.demand"
 
 
 def try_habit(habit):
-    schedule, changed = habit()
+    schedule, changed, cause = habit()
     reports = track(habits.GUESSED, habits.windows_of(schedule, elasticity=-0.15, burst=2), habits.WINDOW)
     raised = [(i, event.subject) for i, event in events(reports, "drift")]
     false = sum(bool(report.drift) for i, report in enumerate(reports) if i not in changed)
     told = ", ".join(f"{subject} after {(i - changed.start) / 60:.1f} h" for i, subject in raised[:4]) or "no alert"
-    return habit.__name__, f"{told}; {false} windows firing otherwise", bool(raised) == bool(changed) and not false
+    met = {subject for _, subject in raised} == {cause} - {None} and not false
+    return habit.__name__, f"{told}; {false} windows firing otherwise", met
 
 
 def other_habits(marks):
     with ProcessPoolExecutor() as pool:
         for name, outcome, met in pool.map(try_habit, (creep, weekly_cycle, slow_leak, slower_dependency, rollback)):
-            marks.add(name.replace("_", " "), outcome, "alerts only on a change", met)
+            marks.add(name.replace("_", " "), outcome, "alerts on the cause, and on nothing else", met)
 
 
 if __name__ == "__main__":

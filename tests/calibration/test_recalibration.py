@@ -44,6 +44,11 @@ def test_only_the_windows_since_the_last_change_are_fitted():
     assert reports[32].parameters["api.demand"].value == approx(0.035, rel=0.03)
 
 
+def test_one_wild_window_is_not_fitted():
+    reports = run([*STEP[:32], {"api.demand": 0.042}])
+    assert [event.outcome for _, event in events(reports, "recalibration")] == ["rejected"]
+
+
 def test_the_threshold_and_the_cool_down_hold_it_back():
     assert not events(run(mpard=0.9), "recalibration")
     changes = [{}] * 30 + [{"api.demand": 0.025}] * 4 + [{}] * 30

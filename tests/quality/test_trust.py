@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from queuesight.common.window import Window
-from tests.support.models import ONE_QUEUE, START, TWO_TIERS, events, noisy_windows, tier, track
+from tests.support.models import ONE_QUEUE, START, TWO_TIERS, chain, events, noisy_windows, tier, track
 
 
 @pytest.mark.slow
@@ -45,3 +45,13 @@ def test_means_that_percentiles_imply_are_not_taken_for_parallel_calls():
 def test_a_cold_start_costs_no_trust():
     changes = [{"api.demand": 0.01 * (1 + 3 * np.exp(-i / 4))} for i in range(60)]
     assert all(report.trusted for report in track(ONE_QUEUE, noisy_windows(ONE_QUEUE, changes)))
+
+
+@pytest.mark.parametrize(("idle", "trusted"), [(0.008, True), (0.08, False)])
+def test_cpu_that_no_request_explains_costs_trust_only_if_it_comes_to_something(idle, trusted):
+    """The queries take 0.2% of a core. The database's timers and its exporter take the rest."""
+    page = {"rate": 12, "demand": 0.02, "calls": {"query": 1}}
+    model = chain(("web", {}, None, {"page": page}), ("db", {}, None, {"query": {"demand": 1.5e-4}}))
+    changes = [{"page.rate": 12 + 2 * np.sin(i), "db.background": idle} for i in range(80)]
+    reports = track(model, noisy_windows(model, changes), track=["page.demand"])
+    assert (all(report.trusted for report in reports), reports[-1].headroom is not None) == (trusted, trusted)

@@ -85,6 +85,8 @@ def run(problem: Problem, misses: Misses, mpard: float, method: MethodName) -> t
     tracked_misfit = misfit(problem.values)
     if not problem.tracked:
         return None, event("rejected", "no parameter has changed for good")
+    if len(windows) == 1 < len(problem.windows):
+        return None, event("rejected", "the newest window is unlike those before it, and may be an outlier")
     requests = [request for request in problem.requests if request.time > windows[0].time - problem.seconds]
     try:
         fit = calibrate(replace(problem, windows=windows, requests=requests), method)

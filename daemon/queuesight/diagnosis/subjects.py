@@ -13,6 +13,7 @@ from queuesight.common.events import quantity_of
 from queuesight.estimation.causes import Causes
 from queuesight.estimation.estimate import Change
 from queuesight.estimation.nominal import Nominal
+from queuesight.model.readings import TRIFLE
 
 CARRIED = 0.1  # the relative error of a step that is known only by its amounts
 SLIGHT = 0.005  # seconds a second. A time is held against at least this much, or nobody would care that it had doubled
@@ -139,6 +140,8 @@ def gauge_of(nominal: Nominal, subject: str, flow: Floats) -> Gauge:
         before = max(before, NOTHING * scale)
     if quantity_of(subject) in ("demand", "delay", "latency"):
         scale = max(scale, SLIGHT / max(flow[network.slots[subject].owner], 1.0))
+    elif quantity_of(subject) == "background":
+        scale = max(scale, TRIFLE)
     return Gauge(max(before, 1e-12), weights, max(scale, 1e-12))
 
 

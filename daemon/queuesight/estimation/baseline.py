@@ -16,7 +16,7 @@ from queuesight.estimation.table import Table
 from queuesight.estimation.tails import Correction, learn_corrections
 from queuesight.model.guesses import bounds_of
 from queuesight.model.network import LATENCIES, MEASUREMENTS, PARAMETERS, PERCENTILES, Network
-from queuesight.model.readings import utilization_of
+from queuesight.model.readings import is_trifle, utilization_of
 from queuesight.solver.means import Solution
 from queuesight.solver.solution import rates_per_replica, solve
 
@@ -128,7 +128,10 @@ def _misfits(network: Network, solution: Solution, measured: Floats) -> dict[str
     # Near saturation a small error in load is a large one in latency.
     far = np.abs(miss) > MISFIT + 0.1 * busiest / (1 - busiest) + robust.deviation(residuals - miss)
     enough = np.isfinite(residuals).sum(axis=0) >= TOP / 2
-    return {network.addresses(*MEASUREMENTS)[i]: math.exp(miss[i]) for i in np.flatnonzero(far & enough)}
+    signals, values, solved = network.addresses(*MEASUREMENTS), solution.values[top[-1]], solution.measurements[top[-1]]
+    gaps, flow = solved * np.expm1(miss), solved[network.spans["throughput"]]
+    found = [i for i in np.flatnonzero(far & enough) if not is_trifle(network, signals[i], gaps[i], values, flow)]
+    return {signals[i]: math.exp(miss[i]) for i in found}
 
 
 def _scatter(network: Network, solution: Solution, measured: Floats) -> Floats:

@@ -66,6 +66,7 @@ def apply_laws(shape: Shape, rows: Floats, given: Given, predicted: Floats, doub
     `doubt` is 1 for a measurement that holds the time in a full queue, and 0 for one that is far from any.
     """
     processors, entries = len(shape.discipline), len(shape.task)
+    # Rows unpacked from one array would lose their layout, and so compile every callee a second time.
     demand, cpu, holding = np.zeros(entries), np.zeros(entries), np.zeros(entries)
     latency, hidden, full = np.zeros(entries), np.zeros(entries), np.zeros(entries)
     traffic = Traffic(np.zeros(entries), np.zeros((0, 0)), np.zeros(0), np.zeros(processors), np.ones(processors))

@@ -14,6 +14,7 @@ from queuesight.model.values import cut, cut_measurements
 
 FULL = 0.95  # a measured utilisation
 MISCOUNTED = 1.15  # past this, there must be more cores or threads than the model says
+TRIFLE = 0.02  # seconds a second. A server's timers and scrapes alone may take this much CPU
 
 
 class Reading(NamedTuple):
@@ -75,6 +76,13 @@ def _layout(network: Network, addresses: tuple[str, ...]) -> _Layout:
         network.places(signals),
         np.array([numbers.get(address, -1) for address in network.addresses(*MEASUREMENTS)]),
     )
+
+
+def is_trifle(network: Network, signal: str, gap: float, values: Floats, flow: Floats) -> bool:
+    """Does this much of a signal come to next to no CPU, or next to none of the requests' time?"""
+    quantity, owner = network.slots[signal].quantity, network.slots[signal].owner
+    weights = {"latency": flow, "utilization": network.capacity(values)}
+    return quantity != "throughput" and abs(gap) * (weights[quantity][owner] if quantity in weights else 1) < TRIFLE
 
 
 def serves_nothing(network: Network, entry: str, signals: Mapping[str, float]) -> bool:

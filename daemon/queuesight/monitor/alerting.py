@@ -62,7 +62,8 @@ def _consequences(
     if limits:
         before, after = (headroom(network, solution.values, solution, limits).factor for solution in both)
         if before is not None and after is not None:
-            detail += f"; it takes headroom from {before:.3g}× to {after:.3g}×"
+            was, now = f"{before:.3g}×", f"{after:.3g}×"
+            detail += f"; it leaves headroom at {now}" if was == now else f"; it takes headroom from {was} to {now}"
     tier = network.processors[causes.each[finding.changes[0].cause].processor]
     if release := releases.preceding(rollouts, tier, finding.since, causes.seconds):
         detail += f"; it follows the release of {release[0]}, at {moment(release[1])}"

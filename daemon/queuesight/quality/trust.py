@@ -9,7 +9,7 @@ import numpy as np
 from queuesight.common.arrays import Floats
 from queuesight.common.events import Event, amount
 from queuesight.model.network import IN_TURN, Network
-from queuesight.model.readings import MISCOUNTED
+from queuesight.model.readings import MISCOUNTED, is_trifle
 from queuesight.quality.screening import Screened
 
 # A contradiction scores one for each window that shows it, and loses one for each that doesn't.
@@ -59,7 +59,8 @@ def contradictions(
     found |= faster_than_calls(network, latency, values)
     for signal, deviation in noise.items():
         ratio = tracked[signal] / (predicted[signal] + 1e-12)
-        if not 1 / FAR < ratio < FAR and abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2):
+        is_far = not 1 / FAR < ratio < FAR and abs(math.log(ratio)) > math.log(FAR) + min(deviation, 0.2)
+        if is_far and not is_trifle(network, signal, tracked[signal] - predicted[signal], values, flow):
             found[f"{signal} {'above' if ratio > 1 else 'below'}"] = _missed(signal, ratio, "keeps being")
     for signal, ratio in misfits.items():
         found[f"{signal} at the top"] = _missed(signal, ratio, "at the highest loads seen is")

@@ -139,9 +139,9 @@ def creep():
 
 def slower_dependency():
     """From the fourth day, `find` waits 6 ms longer each day, and uses no more CPU."""
-    schedule = habits.cycle(7 * DAY)
-    habits.column(schedule, "find.delay")[3 * DAY :] += 0.006 * np.arange(4 * DAY) / DAY
-    return schedule, range(3 * DAY, 7 * DAY), "find.delay"
+    schedule = habits.cycle(9 * DAY)
+    habits.column(schedule, "find.delay")[3 * DAY :] += 0.006 * np.arange(6 * DAY) / DAY
+    return schedule, range(3 * DAY, 9 * DAY), "find.delay"
 
 
 def rollback():

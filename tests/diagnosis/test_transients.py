@@ -134,6 +134,16 @@ def test_a_creep_of_3_percent_a_day_is_reported():
 
 
 @pytest.mark.slow
+def test_a_delay_that_creeps_is_not_left_as_cpu():
+    """In its first hours it is as well explained by its route's demand."""
+    schedule = cycle(1800, 480, seed=3)
+    column(schedule, "pay.delay")[600:] *= np.linspace(1, 1.6, 1200)
+    last = track(GUESSED, windows_of(schedule, seed=3), WINDOW)[-1]
+    assert last.parameters["pay.demand"].value == approx(0.08, rel=0.05)
+    assert "pay.demand" not in last.drift
+
+
+@pytest.mark.slow
 def test_chance_seldom_raises_an_alert():
     runs = [track(GUESSED, windows_of(cycle(LEARNED, DAY), seed), WINDOW) for seed in range(1, 7)]
     assert sum(len(events(reports, "drift")) for reports in runs) <= 1

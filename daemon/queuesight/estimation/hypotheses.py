@@ -176,25 +176,34 @@ def rivals_of(hypotheses: Hypotheses, verdict: Verdict, i: int) -> dict[int, flo
 def promising(hypotheses: Hypotheses, verdict: Verdict, since: float, count: int) -> Ints:
     """The adopted, and so many others that began or ended `since` then. Causes take turns, so that each has some."""
     promise = verdict.left**2 / verdict.precision
+    recent = np.where(hypotheses.end < math.inf, hypotheses.end, hypotheses.onset) > since
     if len(verdict.adopted):
         # An outlier is of one window. A change that explains it too needn't be as likely yet: the next will tell.
         head_start = verdict.dropping * (hypotheses.lifetime[verdict.adopted] == OUTLIER)
         promise = np.maximum(promise, RIVAL + 2 * (verdict.swapping - head_start[:, None]).max(axis=0))
-    order, turns = _turns(hypotheses, (-promise).argsort(kind="stable"), verdict.adding, since)
+        recent[_closest_rivals(hypotheses, verdict)] = True
+    order, turns = _turns(hypotheses, (-promise).argsort(kind="stable"), verdict.adding, recent)
     return np.concatenate([verdict.adopted, order[turns.argsort(kind="stable")[:count]]])
 
 
+def _closest_rivals(hypotheses: Hypotheses, verdict: Verdict) -> Ints:
+    """Of the adopted steps. Two causes that look alike may take many hours to tell apart."""
+    steps, cause = hypotheses.steps, hypotheses.cause
+    rivals = steps & steps[verdict.adopted, None] & (cause != cause[verdict.adopted, None])
+    odds = np.where(rivals, verdict.swapping, -math.inf)
+    return np.asarray(odds.argmax(axis=1)[odds.max(axis=1) > -RIVAL])
+
+
 @kernel
-def _turns(h: Hypotheses, order: Ints, adding: Floats, since: float) -> tuple[Ints, Ints]:
+def _turns(h: Hypotheses, order: Ints, adding: Floats, recent: Flags) -> tuple[Ints, Ints]:
     """Those of the `order` that may be kept, and how many like it come before each."""
     kept, turns, count, causes = np.empty(len(order), np.int64), np.empty(len(order), np.int64), 0, 0
     for cause in h.cause:
         causes = max(causes, cause + 1)
     taken = np.zeros(4 * causes, np.int64)
     for k in order:
-        has_ended = h.end[k] < math.inf
-        if adding[k] > -math.inf and h.lifetime[k] > OUTLIER and (h.end[k] if has_ended else h.onset[k]) > since:
-            like = 4 * h.cause[k] + 2 * has_ended + (h.lifetime[k] == STEP)
+        if adding[k] > -math.inf and h.lifetime[k] > OUTLIER and recent[k]:
+            like = 4 * h.cause[k] + 2 * (h.end[k] < math.inf) + (h.lifetime[k] == STEP)
             kept[count], turns[count] = k, taken[like]
             taken[like], count = taken[like] + 1, count + 1
     return kept[:count], turns[:count]

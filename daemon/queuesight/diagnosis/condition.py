@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from queuesight.common.arrays import Floats
@@ -28,7 +28,7 @@ class Condition:
     reason: str = "no traffic has been seen"
     full: tuple[str, ...] = ()  # resources
     strain: float = 0.0  # the most that a measurement is of its objective
-    filled: float = 0.0  # when a resource last read as full
+    filled: dict[str, float] = field(default_factory=dict)  # by resource that has lately read as full: when
 
 
 class Measured(NamedTuple):
@@ -71,12 +71,12 @@ def judge(
     requests = {entry: _requests(entry, signals, seconds) for entry in network.loaded}
     failing = _failing(network, failures)
     slow = _over_objective(signals, objectives) or _far_above(network, signals, objectives, slowest, requests)
-    filled = time if max(shares) >= FULL else earlier.filled
-    if 0 <= time - filled < RECENT:
-        # A thread's time is counted when it is given back, so in a short window a full pool often reads as less.
-        held = earlier.full if failing or slow else ()
-        each = zip(resources(network, values), shares, strict=True)
-        full = {name: share for name, share in each if share >= (STILL_FULL if name in held else FULL)}
+    # A thread's time is counted when it is given back, so in a short window a full pool often reads as less.
+    filled = {name: then for name, then in earlier.filled.items() if 0 <= time - then < RECENT and (failing or slow)}
+    if filled or max(shares) >= FULL:
+        used = dict(zip(resources(network, values), shares, strict=True))
+        filled |= {name: time for name, share in used.items() if share >= FULL}
+        full = {name: share for name, share in used.items() if name in filled and share >= STILL_FULL}
     if full:
         reason = f"{listed([resource_in_words(resource) for resource in full])} {'are' if len(full) > 1 else 'is'} full"
         name, reason = "overloaded", f"{reason}, and {failing}" if failing else reason

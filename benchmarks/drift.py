@@ -157,7 +157,7 @@ def try_habit(habit):
     raised = [(i, event.subject) for i, event in events(reports, "drift")]
     false = sum(bool(report.drift) for i, report in enumerate(reports) if i not in changed)
     told = ", ".join(f"{subject} after {(i - changed.start) / 60:.1f} h" for i, subject in raised[:4]) or "no alert"
-    met = {subject for _, subject in raised} == {cause} - {None} and not false
+    met = {subject for _, subject in raised} == ({cause} if cause else set()) and not false
     return habit.__name__, f"{told}; {false} windows firing otherwise", met
 
 

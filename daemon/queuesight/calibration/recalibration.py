@@ -82,7 +82,6 @@ def run(problem: Problem, misses: Misses, mpard: float, method: MethodName) -> t
         return Event(windows[-1].time, "recalibration", since=problem.windows[0].time, outcome=outcome, detail=detail)
 
     windows = _since_last_change(problem.windows, [misses(problem.values, window) for window in problem.windows])
-    tracked_misfit = misfit(problem.values)
     if not problem.tracked:
         return None, event("rejected", "no parameter has changed for good")
     if len(windows) == 1 < len(problem.windows):
@@ -94,7 +93,7 @@ def run(problem: Problem, misses: Misses, mpard: float, method: MethodName) -> t
         return None, event("failed", f"{method} gave up: {error}")
     values = problem.values.copy()
     values[problem.network.places(fit.parameters)] = fit.values
-    fitted_misfit = misfit(values)
+    tracked_misfit, fitted_misfit = misfit(problem.values), misfit(values)
     detail = (
         f"{fit.method} on {len(windows)} windows; misfit {fitted_misfit:.3g} against the tracker's {tracked_misfit:.3g}"
     )

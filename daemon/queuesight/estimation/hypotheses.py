@@ -174,7 +174,10 @@ def rivals_of(hypotheses: Hypotheses, verdict: Verdict, i: int) -> dict[int, flo
 
 
 def promising(hypotheses: Hypotheses, verdict: Verdict, since: float, count: int) -> Ints:
-    """The adopted, and so many others that began or ended `since` then. Causes take turns, so that each has some."""
+    """The adopted, and so many others: their closest rivals, or any that began or ended `since` then.
+
+    Causes take turns, so that each has some.
+    """
     promise = verdict.left**2 / verdict.precision
     recent = np.where(hypotheses.end < math.inf, hypotheses.end, hypotheses.onset) > since
     if len(verdict.adopted):

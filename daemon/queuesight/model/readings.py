@@ -81,8 +81,11 @@ def _layout(network: Network, addresses: tuple[str, ...]) -> _Layout:
 def is_trifle(network: Network, signal: str, gap: float, values: Floats, flow: Floats) -> bool:
     """Does this much of a signal come to next to no CPU, or next to none of the requests' time?"""
     quantity, owner = network.slots[signal].quantity, network.slots[signal].owner
-    weights = {"latency": flow, "utilization": network.capacity(values)}
-    return quantity != "throughput" and abs(gap) * (weights[quantity][owner] if quantity in weights else 1) < TRIFLE
+    if quantity == "latency":
+        gap *= flow[owner]
+    elif quantity == "utilization":
+        gap *= network.capacity(values)[owner]
+    return quantity != "throughput" and abs(gap) < TRIFLE
 
 
 def serves_nothing(network: Network, entry: str, signals: Mapping[str, float]) -> bool:

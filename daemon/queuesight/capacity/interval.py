@@ -7,13 +7,13 @@ import numpy as np
 
 from queuesight.capacity.limits import Limits, breaches
 from queuesight.common.arrays import Floats, Ints
+from queuesight.estimation.baseline import variance_beyond
 from queuesight.model.network import Network
 from queuesight.solver.sensitivity import STEP
 from queuesight.solver.solution import solve
 
 # Standard deviations of the logarithm of headroom, for what no fit can know:
 LEAST = 0.012  # the solver's own error
-UNSEEN = 0.25  # for each factor of e between the limit and the highest load seen
 MOST = 1.5
 DRAWS = 16  # they give a standard deviation to within about a fifth
 TAIL, UNMEASURED_TAIL = 0.03, 0.2  # of the logarithm of a percentile
@@ -43,9 +43,9 @@ def headroom_interval(
     if factor == 0:
         return 0.0, 1.0
     spread = np.sqrt(known.covariance.diagonal()) + 1e-12
-    at_limit = network.with_load(known.expected, factor)
+    at_limit = network.with_load(known.expected + known.departure, factor)
     if full_cpu:  # utilisation is linear in load, and far quicker to solve without pools and below the limit
-        at_limit = network.with_load(known.expected, 0.8 * factor)
+        at_limit = network.with_load(at_limit, 0.8)
         at_limit[network.spans["threads"]] = np.inf
         limits = limits.without_objectives()
     steps, covariance = np.diag(spread), known.covariance / np.outer(spread, spread)
@@ -65,10 +65,8 @@ def headroom_interval(
     gradient = np.array(by_value) / by_load
 
     load = float(network.total_load(values))
-    distance = max(math.log(factor * load / max(known.highest_load, load)), 0.0)
-    variance = (
-        gradient @ covariance @ gradient + (by_departure / by_load) ** 2 / 2 + (distance * UNSEEN) ** 2 + LEAST**2
-    )
+    variance = gradient @ covariance @ gradient + (by_departure / by_load) ** 2 / 2 + LEAST**2
+    variance += variance_beyond(max(known.highest_load, load), factor * load)
     variance += (shape_error / by_load) ** 2 + known.scatter[busiest] ** 2
     if requests := values[network.spans["rate"]].sum() * known.seconds:  # they came by chance, and maybe in batches
         variance += (1 + 2 * values[network.spans["companions"]].max()) / max(requests, 10.0)

@@ -23,6 +23,7 @@ from queuesight.solver.solution import rates_per_replica, solve
 GROWTH = 0.3  # it is fitted again when the history has grown by this share,
 MOST_UNFITTED = 8 * 3_600.0  # or by so many seconds,
 NEW_LOAD = 1.15  # or holds a load this far above any before
+UNSEEN = 0.25  # a standard deviation of the logarithm of cost, for each factor of e above the highest load seen
 TOP = 10  # the busiest tenth of the history says whether the model will hold under more load
 MISFIT = math.log(1.5)  # a signal that is further from the model there contradicts it
 
@@ -41,6 +42,11 @@ class Baseline:
     slowest: dict[str, float]  # by measured latency: what it is seldom above
     misfits: dict[str, float]  # measured over solved at the highest loads, where far from 1
     corrections: dict[str, Correction]  # of the percentiles that are measured
+
+
+def variance_beyond(highest: float, load: float) -> float:
+    """Of the logarithm of a tier's cost. A real server's requests get cheaper or dearer as it gets busy."""
+    return (UNSEEN * math.log(load / highest)) ** 2 if 0 < highest < load else 0.0
 
 
 def is_due(baseline: Baseline, network: Network, history: History) -> bool:

@@ -11,7 +11,7 @@ from queuesight.estimation.causes import OUTLIER, Causes
 from queuesight.estimation.hypotheses import Hypotheses, effects
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.noise import WANDER, Scales
-from queuesight.estimation.nominal import Covariance
+from queuesight.estimation.nominal import Covariance, Nominal
 
 WANDER_TIME = 1_800.0  # seconds: the time constant of wander
 SETTLING = 3_600.0  # and that of the mean about which it is measured
@@ -34,6 +34,7 @@ class Belief:
     released: Stored  # by cause: when its tier last had a release
     noise: Scales
     wander: Scales
+    beyond: float = 0.0  # as the last window's `Nominal` had it
 
     @property
     def adopted(self) -> Hypotheses:
@@ -85,6 +86,25 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
         filter=wander,
         hypotheses=hypotheses,
         unrest=np.maximum(kept * belief.unrest, np.abs(belief.shifts())),
+    )
+
+
+def under_new_load(belief: Belief, nominal: Nominal, stationary: Covariance) -> Belief:
+    """What a load beyond those seen does to costs comes and goes with that load, and not with time.
+
+    So on the way up its variance is added at once, and on the way down the wander shrinks in proportion.
+    """
+    if nominal.beyond == belief.beyond:
+        return belief
+    now = stationary.variances()
+    before = now + (belief.beyond - nominal.beyond) * nominal.causes.whole_costs
+    kept = np.minimum(now / before, 1.0)
+    covariance = np.outer(kept, kept) * belief.filter.covariance + np.diag(now - kept**2 * before)
+    return replace(
+        belief,
+        filter=Gaussian(kept * belief.filter.mean, covariance),
+        hypotheses=belief.hypotheses._replace(absorbed=kept * belief.hypotheses.absorbed),
+        beyond=nominal.beyond,
     )
 
 

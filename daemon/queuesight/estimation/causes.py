@@ -122,6 +122,13 @@ class Causes:
         return np.array([moving.get(cause.places[0], -1) for cause in self.each[: len(self.tracked)]], np.int64)
 
     @cached_property
+    def whole_costs(self) -> Flags:
+        """Of each tier whose CPU is measured: its cost, or else its one tracked demand."""
+        last = {c.processor: i for i, c in enumerate(self.each) if c.kind in ("demand", "cost") and c.tracked}
+        measured = [i for p, i in last.items() if self.network.cpu_signal(p, self.signals)]
+        return np.isin(np.arange(len(self.each)), measured)
+
+    @cached_property
     def wander(self) -> Floats:
         return np.array([KINDS[cause.kind].wander for cause in self.each])
 

@@ -9,7 +9,7 @@ import numpy as np
 from queuesight.common.arrays import Floats, Ints
 from queuesight.common.compiled import kernel
 from queuesight.common.sparse import Sparse
-from queuesight.estimation.baseline import Baseline
+from queuesight.estimation.baseline import Baseline, variance_beyond
 from queuesight.estimation.causes import Causes
 from queuesight.model.guesses import GUESS_SPREAD, first_guesses
 from queuesight.solver.solution import at_own_load
@@ -64,6 +64,7 @@ class Nominal(NamedTuple):
     latencies: Floats  # by entry: the usual one
     covariance: Covariance  # of the deviations that the baseline's own errors amount to
     discrepancy: Floats  # by signal: the logarithm of its usual measure over what the model says
+    beyond: float  # the variance of a tier's cost, if this load is above any that the baseline has seen
 
     def values_at(self, deviation: Floats) -> Floats:
         waits = self.causes.network.spans["log_wait_factor"]
@@ -129,8 +130,9 @@ def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:
         own[unseen] = (GUESS_SPREAD * shares[unseen]) ** 2
     covariance = Covariance(fit.estimate.covariance, fitted, shares[fitted] / fit.estimate.mean, own)
     floor = (LEAST - 1) * np.where(causes.kinds["wait"][: len(units)], 0.9, shares)
+    latencies, beyond = baseline.latencies, variance_beyond(baseline.highest_load, float(network.total_load(values)))
     return Nominal(
-        causes, reference, values, least, directions, units, floor, baseline.latencies, covariance, discrepancy
+        causes, reference, values, least, directions, units, floor, latencies, covariance, discrepancy, beyond
     )
 
 

@@ -41,7 +41,7 @@ class Sensor(NamedTuple):
     given: Given
     full: Flags  # by processor: its CPU or one of its pools is
     seconds: float  # over which it was measured
-    unknown: Ints  # the places of rates that the window lacks, and that were carried forward
+    guessed: Sparse  # by source of noise and value: how far the rates may be off, where they are only a guess
     done: Floats | None = None  # by signal: the share of it that is left, where failed requests did less work
 
     def sparing(self, share: float, deviation: Floats) -> "Sensor":
@@ -75,9 +75,8 @@ class Sensor(NamedTuple):
         sources = _sources(layout, jacobian, chance, variance, doubt, self.full)
         if self.done is not None:  # how much was skipped is only a guess, which mustn't speak against a change
             sources = sources.beside(picking(np.arange(len(ratio)), 1 - self.done, len(ratio)))
-        if len(self.unknown):
-            rates = picking(self.unknown, values[self.unknown], len(values))
-            sources = sources.beside(linearize(network, values[None], self.given, rates, layout.places)[1])
+        if len(self.guessed.cells):
+            sources = sources.beside(linearize(network, values[None], self.given, self.guessed, layout.places)[1])
         if signals is None:
             [signals] = ((variance < USELESS) & (ratio > 0)).nonzero()
         sources = sources.by_row(scale).take(signals)
@@ -89,12 +88,22 @@ class Sensor(NamedTuple):
         return self.at(np.zeros(len(self.nominal.causes.each)))
 
 
-def sensor_of(nominal: Nominal, measured: Floats, seconds: float, unknown: Ints) -> Sensor:
+def sensor_of(nominal: Nominal, measured: Floats, seconds: float, missing: Ints) -> Sensor:
+    """`missing` are the places of the rates that the window lacks, and that were carried forward."""
     network = nominal.causes.network
     given = given_by(network, nominal.values[None], measured[None], nominal.latencies)
     [full] = given.full[:, : len(network.processors)].copy()
     full[network.shape.processor[given.full[0, len(full) :]]] = True
-    return Sensor(nominal, given, full, seconds, unknown)
+    return Sensor(nominal, given, full, seconds, _guessed(nominal, given, missing))
+
+
+def _guessed(nominal: Nominal, given: Given, missing: Ints) -> Sparse:
+    """Each missing rate errs by itself. Those of a full tier err alike, if only its CPU says how many it served."""
+    network, values = nominal.causes.network, nominal.values
+    [refusing] = ((given.served[0] < 1) & np.isnan(given.measured[0, network.spans["throughput"]])).nonzero()
+    sources = np.concatenate([np.arange(len(missing)), len(missing) + network.hosts[refusing]])
+    places = np.concatenate([missing, network.spans["rate"].start + refusing])
+    return Sparse(sources, places, values[places], len(missing) + len(network.processors), len(values))
 
 
 class _Layout(NamedTuple):

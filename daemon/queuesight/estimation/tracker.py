@@ -25,6 +25,7 @@ from queuesight.estimation.belief import (
     predict,
     settle,
     strayed,
+    under_new_load,
     with_endings,
 )
 from queuesight.estimation.causes import OUTLIER, STEP
@@ -106,7 +107,8 @@ class Tracker:
         self, belief: Belief, sensor: Sensor, time: float, expected: Mapping[int, Collection[float]]
     ) -> tuple[Belief, Innovation]:
         nominal, causes, stationary = sensor.nominal, sensor.nominal.causes, _stationary(belief, sensor.nominal)
-        aged = predict(settle(belief), stationary, time, math.exp(-abs(time - belief.time) / WANDER_TIME))
+        belief = under_new_load(settle(belief), nominal, stationary)
+        aged = predict(belief, stationary, time, math.exp(-abs(time - belief.time) / WANDER_TIME))
         prior = with_endings(without_pinned_credit(aged, sensor), causes)
         deviation = prior.deviation()
         linear = sensor.at(point := _feasible(deviation, nominal))
@@ -228,7 +230,7 @@ class Tracker:
         """The wander was that about the old baseline, and is forgotten."""
         if afresh:
             return self.start(nominal, time, belief, ())
-        return predict(belief, _stationary(belief, nominal), time, 0.0)
+        return predict(replace(belief, beyond=nominal.beyond), _stationary(belief, nominal), time, 0.0)
 
 
 def _blur(miss: Floats) -> Floats:
@@ -245,10 +247,9 @@ def _feasible(deviation: Floats, nominal: Nominal) -> Floats:
 
 def _stationary(belief: Belief, nominal: Nominal) -> Covariance:
     """The covariance of the wander, which is in proportion to each cause's level."""
-    levels = np.maximum(1 + belief.shifts(), 0.05)
-    return nominal.covariance.scaled(
-        np.minimum(levels, 1.0), (nominal.causes.wander * levels) ** 2 * belief.wander.factors
-    )
+    causes, levels = nominal.causes, np.maximum(1 + belief.shifts(), 0.05)
+    wander = (causes.wander * levels) ** 2 * belief.wander.factors
+    return nominal.covariance.scaled(np.minimum(levels, 1.0), wander + nominal.beyond * causes.whole_costs)
 
 
 def _starts(prior: Belief) -> list[list[int]]:

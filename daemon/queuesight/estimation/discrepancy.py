@@ -1,5 +1,6 @@
 """How the signals depart from the fitted model at a given load and mix, by a ridge regression of their logarithms."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ LEVEL, UNSEEN = 0.03, 1.0  # of a constant, beside the median residual; and for 
 LOAD = (0.12, 0.04)  # of the logarithm of load, and its square
 REPLICAS = 0.08  # of their logarithm
 MIX, MAX_MIX = 0.2, 8  # of each share of the load, for so many of the largest
+BELOW = 2.0  # it follows load down to the lowest seen over this. The logarithm of an idle window's has no bound
 _POWERS = np.arange(len(LOAD) + 1.0)
 
 
@@ -24,10 +26,13 @@ class Discrepancy:
     centre: Stored  # of the conditions
     coefficients: Stored  # by signal and regressor
     covariances: Stored  # of those, by signal
+    lowest: float = -math.inf  # the logarithm of the load that stands for any lower one
 
     def at(self, network: Network, values: Floats) -> tuple[Floats, Floats]:
         """By signal: its mean, and a variance that grows away from the conditions seen."""
-        [regressors] = _regressors(_conditions(network, values[None], self.mix) - self.centre)
+        conditions = _conditions(network, values[None], self.mix)
+        conditions[0, 0] = max(conditions[0, 0], self.lowest)
+        [regressors] = _regressors(conditions - self.centre)
         variances = self.covariances.reshape(len(self.covariances), len(regressors) ** 2)
         return self.coefficients @ regressors, variances @ (regressors[:, None] * regressors).ravel()
 
@@ -53,7 +58,8 @@ def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepan
         covariances = np.linalg.inv(information + np.eye(spreads.shape[1]) / spreads[:, None, :] ** 2)
         coefficients = np.einsum("sfg,sg->sf", covariances, (weights * np.nan_to_num(logs)).T @ regressors)
         left = logs - regressors @ coefficients.T
-    return Discrepancy(mix, centre, coefficients, (covariances + covariances.mT) / 2)
+    lowest = float(conditions[:, 0].min(initial=centre[0])) - math.log(BELOW)
+    return Discrepancy(mix, centre, coefficients, (covariances + covariances.mT) / 2, lowest)
 
 
 def _conditions(network: Network, rows: Floats, mix: Sequence[str]) -> Floats:

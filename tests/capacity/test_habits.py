@@ -43,3 +43,28 @@ def test_the_memory_is_bounded_and_keeps_a_load_that_was_rare():
     for i in range(3 * MAX_ROWS):
         history = admit(history, NETWORK, i * 600, {"list.rate": 300 if i == 5 else rng.uniform(10, 40)}, 600)
     assert (len(history.table), history.table.cells.max()) == (MAX_ROWS, 300)
+
+
+def cheaper_under_load(rates):
+    """Windows of one queue, whose requests take 10 ms at 20 a second, and 7 ms at 66."""
+    changes = [{"api.rate": rate, "api.demand": 0.01 * (rate / 20) ** -0.3} for rate in rates]
+    return noisy_windows(ONE_QUEUE, changes, seconds=60)
+
+
+def test_a_cost_follows_a_load_never_seen_and_comes_back_with_it():
+    reports = track(ONE_QUEUE, cheaper_under_load([20] * 60 + [66] * 10 + [20] * 30), 60)
+    demands = [report.parameters["api.demand"].value for report in reports]
+    assert (demands[62], demands[71]) == approx((0.007, 0.01), rel=0.08)
+    assert {suspect.subject for report in reports for suspect in report.suspects} == {"api.rate"}
+
+
+def test_the_first_baseline_knows_how_demands_follow_load():
+    last = track(ONE_QUEUE, cheaper_under_load([*np.linspace(10, 60, 20), 60]), 60)[-1]
+    assert last.parameters["api.demand"].baseline == approx(0.01 * 3**-0.3, rel=0.04)
+
+
+def test_the_interval_stays_narrow_while_costs_are_below_their_baseline():
+    """At the baseline's costs, the load that is now the limit would be an overload."""
+    windows = cheaper_under_load([20] * 60 + [50] * 5)
+    last = track(ONE_QUEUE, windows, 60, objectives={"api.p95": 0.5})[-1]
+    assert last.headroom / 3 < last.headroom_low < last.headroom_high < 3 * last.headroom

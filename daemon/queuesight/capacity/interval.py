@@ -53,8 +53,8 @@ def headroom_interval(
         steps, covariance = _draws(known.covariance)
     nudged = np.tile(at_limit, (len(steps), 1))
     nudged[:, known.places] += STEP * steps
-    departed, busier = at_limit + STEP * known.departure, network.with_load(at_limit, 1 + STEP)
-    solution = solve(network, np.vstack([nudged, departed, busier, at_limit]))
+    returned, busier = at_limit - STEP * known.departure, network.with_load(at_limit, 1 + STEP)
+    solution = solve(network, np.vstack([nudged, returned, busier, at_limit]))
     breach, busiest = breaches(network, solution, limits), solution.utilization[-1, : len(known.scatter)].argmax()
     limit = int(breach[-1].argmax())
     binding, shape_error = breach[:, limit], 0.0

@@ -30,7 +30,12 @@ class Suspect:
 
 
 def attribute(
-    estimate: Estimate, sensor: Sensor, findings: Sequence[Finding], levels: Mapping[str, Level], tolerance: float
+    estimate: Estimate,
+    sensor: Sensor,
+    findings: Sequence[Finding],
+    levels: Mapping[str, Level],
+    full: Sequence[str],
+    tolerance: float,
 ) -> list[Suspect]:
     """The likeliest cause comes first: the one without which requests would be quickest."""
     findings, window = beyond(findings, tolerance), estimate.nominal.causes.seconds
@@ -45,7 +50,7 @@ def attribute(
     }
     if not findings and not worse:
         return []
-    seconds = _seconds(contrast_of(estimate, findings, levels, sensor.given.measured[0]), worse)
+    seconds = _seconds(contrast_of(estimate, findings, levels, sensor.given.measured[0], full), worse)
 
     suspects, moved = [], sensor.at_baseline() if findings else None
     for finding in findings:

@@ -22,7 +22,8 @@ def explain_present(setup: Setup, state: State, report: Report) -> Explanation |
     findings = findings_of(estimate.nominal, estimate.changes, estimate.flow(), alerts_among(state.cases))
     findings = beyond(findings, setup.service.drift.tolerance)
     signals = {a: value for a, value in observed.last.accepted.items() if a in report.measured or a in observed.bases}
-    contrast = contrast_of(estimate, findings, observed.levels, read(network, signals, inputs).measured)
+    measured = read(network, signals, inputs).measured
+    contrast = contrast_of(estimate, findings, observed.levels, measured, observed.condition.full)
     followed = {}
     for finding in findings:
         tier = network.processors[estimate.nominal.causes.each[finding.changes[0].cause].processor]

@@ -39,7 +39,7 @@ def step(setup: Setup, state: State, window: Window, expired: Callable[[], bool]
 
 
 def _analyse(setup: Setup, state: State, observation: Observation, expired: Callable[[], bool]) -> tuple[State, Report]:
-    observed, drift = state.observed, setup.service.drift
+    observed, full, drift = state.observed, observation.condition.full, setup.service.drift
     if (model := keep_up(setup, state.model, observation, state.cases)) is None:
         return state, report_of(setup, state, observation)
     model, tracked = track(setup, model, observation)
@@ -50,7 +50,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
     findings, suspects = [], []
     if tracked.warm:
         findings = findings_of(estimate.nominal, estimate.changes, flow, alerts_among(state.cases))
-        suspects = attribute(estimate, tracked.sensor, findings, observed.levels, drift.tolerance)
+        suspects = attribute(estimate, tracked.sensor, findings, observed.levels, full, drift.tolerance)
     limits = None if trust.reason else setup.limits(model)
     cases, alerts = alert(setup, state.cases, findings, observed, tracked, limits)
     planning, outlook = look_ahead(setup, state.planning, Present(model, estimate, not trust.reason), observation)
@@ -70,7 +70,7 @@ def _analyse(setup: Setup, state: State, observation: Observation, expired: Call
         predicted=with_percentiles(setup.network, tracked.predicted, next(iter(outlook.horizons.values()), None)),
         mpard=max(tracked.gaps.values(), default=None),
         recalibrated=any(event.outcome == "accepted" for event in refits),
-        suspects=with_failures(setup.network, suspects, observed.outcomes, overloaded=bool(observed.condition.full)),
+        suspects=with_failures(setup.network, suspects, observed.outcomes, overloaded=bool(full)),
         events=observation.events + events,
     )
     return state, with_outlook(with_estimate(report, state, estimate, flow), outlook)

@@ -9,12 +9,11 @@ from queuesight.diagnosis.explain.contrast import Contrast, Factor, measured_fac
 from queuesight.diagnosis.subjects import Finding, deviation_of
 from queuesight.diagnosis.traffic import Level, usual_of
 from queuesight.estimation.estimate import Estimate
-from queuesight.model.readings import FULL, utilization_of
-from queuesight.solver.solution import solve
+from queuesight.solver.solution import resources, solve
 
 
 def contrast_of(
-    estimate: Estimate, findings: Sequence[Finding], levels: Mapping[str, Level], measured: Floats
+    estimate: Estimate, findings: Sequence[Finding], levels: Mapping[str, Level], measured: Floats, full: Sequence[str]
 ) -> Contrast:
     network, nominal = estimate.network, estimate.nominal
     usual = nominal.values.copy()
@@ -27,5 +26,5 @@ def contrast_of(
     missed = np.ones(len(measured))
     missed[network.places(nominal.causes.signals)] = np.exp(nominal.discrepancy)
     before, span = solve(network, usual).measurements * missed, network.spans["latency"]
-    full = utilization_of(network, estimate.values, measured) >= FULL
-    return Contrast(network, usual, factors, before[span], measured[span], full)
+    is_full = np.isin(resources(network, estimate.values), full)
+    return Contrast(network, usual, factors, before[span], measured[span], is_full)

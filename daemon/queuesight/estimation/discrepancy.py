@@ -1,6 +1,5 @@
 """How the signals depart from the fitted model at a given load and mix, by a ridge regression of their logarithms."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +15,7 @@ LEVEL, UNSEEN = 0.03, 1.0  # of a constant, beside the median residual; and for 
 LOAD = (0.12, 0.04)  # of the logarithm of load, and its square
 REPLICAS = 0.08  # of their logarithm
 MIX, MAX_MIX = 0.2, 8  # of each share of the load, for so many of the largest
-BELOW = 2.0  # it follows load down to the lowest seen over this. The logarithm of an idle window's has no bound
+BELOW = 0.5  # it follows load down to this share of the lowest seen, since the logarithm of no load has no bound
 _POWERS = np.arange(len(LOAD) + 1.0)
 
 
@@ -26,13 +25,11 @@ class Discrepancy:
     centre: Stored  # of the conditions
     coefficients: Stored  # by signal and regressor
     covariances: Stored  # of those, by signal
-    lowest: float = -math.inf  # the logarithm of the load that stands for any lower one
+    lowest: float = 0.0  # the load that stands for any lower one
 
     def at(self, network: Network, values: Floats) -> tuple[Floats, Floats]:
         """By signal: its mean, and a variance that grows away from the conditions seen."""
-        conditions = _conditions(network, values[None], self.mix)
-        conditions[0, 0] = max(conditions[0, 0], self.lowest)
-        [regressors] = _regressors(conditions - self.centre)
+        [regressors] = _regressors(_conditions(network, values[None], self.mix, self.lowest) - self.centre)
         variances = self.covariances.reshape(len(self.covariances), len(regressors) ** 2)
         return self.coefficients @ regressors, variances @ (regressors[:, None] * regressors).ravel()
 
@@ -58,14 +55,15 @@ def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepan
         covariances = np.linalg.inv(information + np.eye(spreads.shape[1]) / spreads[:, None, :] ** 2)
         coefficients = np.einsum("sfg,sg->sf", covariances, (weights * np.nan_to_num(logs)).T @ regressors)
         left = logs - regressors @ coefficients.T
-    lowest = float(conditions[:, 0].min(initial=centre[0])) - math.log(BELOW)
+    lowest = BELOW * float(np.exp(conditions[:, 0].min(initial=centre[0])))
     return Discrepancy(mix, centre, coefficients, (covariances + covariances.mT) / 2, lowest)
 
 
-def _conditions(network: Network, rows: Floats, mix: Sequence[str]) -> Floats:
+def _conditions(network: Network, rows: Floats, mix: Sequence[str], lowest: float = 0.0) -> Floats:
     total = network.total_load(rows)[:, None] + 1e-9
     replicas = rows[:, network.spans["replicas"]].sum(axis=1, keepdims=True)
-    return np.concatenate([np.log(total), np.log(replicas), rows.take(network.places(mix), axis=1) / total], axis=1)
+    shares = rows.take(network.places(mix), axis=1) / total
+    return np.concatenate([np.log(np.maximum(total, lowest)), np.log(replicas), shares], axis=1)
 
 
 def _regressors(conditions: Floats) -> Floats:

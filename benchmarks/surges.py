@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.common import from_checks
 from queuesight.cli.output import print_table
 from queuesight.common.window import Window
+from tests.support.habits import load_of
 from tests.support.models import START, chain, events, track
 
 simulator = from_checks("plant")
@@ -58,7 +59,7 @@ def outcome(case):
     elasticity, healthy, rising, _ = case
     reports, errors = track(MODEL, record(*case), 60), []
     for report in reports[healthy : healthy + rising]:
-        share = sum(report.measured[f"{route}.rate"] for route in MIX) / limit_of(elasticity)
+        share = load_of(report) / limit_of(elasticity)
         if 0.7 < share < 0.9:
             errors.append(abs(share * (report.headroom or 0) - 1))
     return bool(events(reports, "drift")), errors

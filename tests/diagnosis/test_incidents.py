@@ -22,13 +22,13 @@ SIGNALS = (*NETWORK.addresses("latency", "busy", "replicas", "throughput"), "db.
 HEALTHY, INCIDENT = 5_400, 600  # seconds
 
 
-def windows_with(change, window, signals=SIGNALS):
+def windows_with(change, window):
     """Rates are those of the requests that were served, as an application counts them."""
     before, during = HEALTHY // window, INCIDENT // window
     schedule = np.tile(NETWORK.values, (before + during, 1))
     schedule[:, NETWORK.spans["rate"]] *= 1 + 0.2 * np.sin(np.arange(len(schedule)) * window / 700)[:, None]
     schedule[before:] = NETWORK.with_values(change)
-    return simulate(NETWORK, schedule, window, 1).windows(START, signals), before
+    return simulate(NETWORK, schedule, window, 1).windows(START, SIGNALS), before
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_a_surge_and_lost_replicas_are_called_that_and_are_no_drift(change, caus
 def test_a_surge_that_makes_requests_cheaper_is_not_taken_for_more_calls():
     """Its CPU alone would say that the tier refuses a third of them."""
     surge = {"home.rate": 115, "buy.rate": 34, "home.demand": 0.018, "buy.demand": 0.03}
-    windows, first = windows_with(surge, 60, SIGNALS)
+    windows, first = windows_with(surge, 60)
     reports = track(SHOP, windows, 60)
     assert not events(reports, "drift")
     assert {report.condition for report in reports[first + 1 :]} == {"overloaded"}

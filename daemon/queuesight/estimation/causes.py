@@ -123,7 +123,7 @@ class Causes:
 
     @cached_property
     def whole_costs(self) -> Flags:
-        """Of each tier whose CPU is measured: its cost, or else its one tracked demand."""
+        """Of each tier whose CPU is measured: its cost, which is listed last, or else its one tracked demand."""
         last = {c.processor: i for i, c in enumerate(self.each) if c.kind in ("demand", "cost") and c.tracked}
         measured = [i for p, i in last.items() if self.network.cpu_signal(p, self.signals)]
         return np.isin(np.arange(len(self.each)), measured)

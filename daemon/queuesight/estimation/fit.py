@@ -24,7 +24,7 @@ from queuesight.solver.sensitivity import sampling_variance
 from queuesight.solver.solution import rates_per_replica, solve
 
 EFFORT, SOLVER_EFFORT = 400_000, 6_000  # rows times unknowns times entries in one fit, by the laws and by the solver
-FEWEST_ROWS = 20  # that habits are learned from. The default warm-up gives as many
+FEWEST_ROWS = 20  # that a history is thinned to, and that habits are learned from; the default warm-up gives as many
 ENOUGH_RANGE = 1.5  # the highest load over the lowest, before dependence on load is learned
 BEYOND = 1.5  # a demand follows its curve this far outside the loads seen
 ROW_ERROR = 0.01  # that no averaging removes

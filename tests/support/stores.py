@@ -14,7 +14,6 @@ from queuesight.runtime.health import Health
 from queuesight.sources.prometheus.client import connect
 from queuesight.sources.prometheus.follower import follow
 from tests.support.models import ONE_QUEUE
-from tests.support.servers import free_port
 
 STEP, SCRAPE = 0.2, 0.05
 SIGNALS = {"api.rate": "requests", "api.latency": "durations", "cpu.busy": "cpu", "cpu.replicas": "vector(2)"}
@@ -75,12 +74,12 @@ class Store:
 
     @asynccontextmanager
     async def serving(self):
-        app, port = web.Application(), free_port()
+        app = web.Application()
         app.router.add_get("/api/v1/query_range", self.respond)
         await (runner := web.AppRunner(app, shutdown_timeout=0.1)).setup()
-        await web.TCPSite(runner, "127.0.0.1", port).start()
+        await web.TCPSite(runner, "127.0.0.1", 0).start()  # stores start together, and might pick one free port twice
         try:
-            yield f"http://127.0.0.1:{port}"
+            yield f"http://127.0.0.1:{runner.addresses[0][1]}"
         finally:
             await runner.cleanup()
 

@@ -14,5 +14,6 @@ def test_a_sparse_matrix_acts_as_numpys_dense_one(seed):
     assert_allclose(sparse.T @ weights, dense.T @ weights)
     assert_allclose(sparse.gram(weights), dense.T @ np.diag(weights) @ dense)
     assert_allclose(sparse.by_row(weights).squares(), weights**2 * (dense**2).sum(axis=1))
+    assert_allclose(sparse.plus(sparse.by_row(weights)).gram(np.ones(6)), dense.T @ np.diag((1 + weights) ** 2) @ dense)
     assert_allclose(sparse.largest(), np.abs(dense).max(axis=0))
     assert_allclose(sparse.beside(sparse).take(rows).dense(), np.hstack([dense, dense])[rows])

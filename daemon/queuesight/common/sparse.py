@@ -44,6 +44,11 @@ class Sparse(NamedTuple):
         kept = numbers[self.rows] >= 0
         return Sparse(numbers[self.rows[kept]], self.columns[kept], self.cells[kept], len(rows), self.width)
 
+    def plus(self, other: "Sparse") -> "Sparse":
+        """Only for products and `gram`, which add up the two cells that a place may then have."""
+        rows, columns = np.append(self.rows, other.rows), np.append(self.columns, other.columns)
+        return Sparse(rows, columns, np.append(self.cells, other.cells), self.height, self.width)
+
     def beside(self, other: "Sparse") -> "Sparse":
         return Sparse(
             np.concatenate([self.rows, other.rows]),

@@ -7,7 +7,8 @@ import numpy as np
 
 from queuesight.common import robust
 from queuesight.common.arrays import Floats, Stored
-from queuesight.estimation.fit import ROW_ERROR, Residuals, row_noise
+from queuesight.estimation.fit import Residuals
+from queuesight.estimation.row_noise import ROW_ERROR, row_noise
 from queuesight.model.network import LOADS, Network
 
 # The prior standard deviations of the regression's coefficients:
@@ -50,7 +51,7 @@ def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepan
     for _ in range(4):  # iteratively reweighted
         standard = left / np.hypot(sampling, ROW_ERROR)
         wildness = standard / (robust.WILD * robust.deviation(standard) + 0.1)
-        weights = np.nan_to_num(1 / row_noise(left, sampling) ** 2 / (1 + wildness**2))
+        weights = np.nan_to_num(row_noise(left, sampling).precisions() / (1 + wildness**2))
         information = (weights.T[:, None, :] * regressors.T) @ regressors
         covariances = np.linalg.inv(information + np.eye(spreads.shape[1]) / spreads[:, None, :] ** 2)
         coefficients = np.einsum("sfg,sg->sf", covariances, (weights * np.nan_to_num(logs)).T @ regressors)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from queuesight.common import robust
 from queuesight.common.arrays import Floats, Ints, Stored, evenly
 from queuesight.common.sparse import Sparse, picking
 from queuesight.estimation.descent import minimize
 from queuesight.estimation.kalman import Gaussian
 from queuesight.estimation.laws import Given
 from queuesight.estimation.measurement import expect, given_by, linearize
+from queuesight.estimation.row_noise import RowNoise, row_noise
 from queuesight.estimation.table import Table
 from queuesight.model.guesses import bounds_of
 from queuesight.model.network import DELAY, Habits, Network
@@ -27,8 +27,6 @@ EFFORT, SOLVER_EFFORT = 400_000, 6_000  # rows times unknowns times entries in o
 FEWEST_ROWS = 20  # that a history is thinned to, and that habits are learned from; the default warm-up gives as many
 ENOUGH_RANGE = 1.5  # the highest load over the lowest, before dependence on load is learned
 BEYOND = 1.5  # a demand follows its curve this far outside the loads seen
-ROW_ERROR = 0.01  # that no averaging removes
-MAX_INFLATION = 20.0  # of a variance, for rows that err alike
 
 
 class Habit(NamedTuple):
@@ -153,21 +151,6 @@ def residuals_of(network: Network, table: Table, values: Floats, signals: Sequen
     return Residuals(rows, given, logs, sampling)
 
 
-def row_noise(residuals: Floats, sampling: Floats) -> Floats:
-    """The standard deviation to weigh each cell by: sampling theory, scaled to the residuals.
-
-    Neighbouring rows that err alike count as fewer: with a correlation r between them, as (1 − r) / (1 + r) each.
-    """
-    noise = np.hypot(sampling, ROW_ERROR)
-    standard = residuals / noise
-    standard = standard - robust.median(standard)
-    counts = np.isfinite(standard).sum(axis=0)
-    scale = np.sqrt((counts * robust.deviation(standard) ** 2 + 1) / (counts + 1))
-    clipped = np.nan_to_num(np.clip(standard / scale, -2, 2))
-    correlation = np.clip((clipped[1:] * clipped[:-1]).sum(axis=0) / ((clipped**2).sum(axis=0) + 1), 0, 0.99)
-    return np.asarray(noise * scale * np.sqrt(np.minimum((1 + correlation) / (1 - correlation), MAX_INFLATION)))
-
-
 def _frame_habits(
     network: Network, table: Table, signals: Sequence[str], fit: Fit, base: Floats, *, curves: bool
 ) -> tuple[Floats, dict[str, list[int]]]:
@@ -211,17 +194,18 @@ def _unknowns(network: Network, fit: Fit, values: Floats, free: dict[str, list[i
 
 
 def _solve(
-    network: Network, rows: Floats, given: Given, places: Ints, noise: Floats, unknowns: _Unknowns
+    network: Network, rows: Floats, given: Given, places: Ints, noise: RowNoise, unknowns: _Unknowns
 ) -> tuple[Floats, Floats]:
     """The estimate, and its information in terms of x: the priors' standard deviations from their means."""
     measured, count = np.log(given.measured[:, places]), len(unknowns.places)
-    usable = np.isfinite(measured) & np.isfinite(noise)
+    usable = np.isfinite(measured) & np.isfinite(noise.deviations)
     # A row whose requests were dearer is both busier and slower. That mustn't pass for queueing, so waits go by load.
     unmeasured = np.arange(given.measured.shape[1]) < network.spans["latency"].start
     given = given._replace(
         measured=np.where(unmeasured & ~given.full.any(axis=1, keepdims=True), np.nan, given.measured)
     )
-    nudges, weights = picking(unknowns.places, unknowns.spread / 10, rows.shape[1]), np.where(usable, 1 / noise, 0.0)
+    # Routes rise and fall together over a day, so only the changes from row to row tell their demands from slow noise.
+    whitening, nudges = noise.whitening(usable), picking(unknowns.places, unknowns.spread / 10, rows.shape[1])
 
     def rows_at(x: Floats) -> Floats:
         moved = rows.copy()
@@ -230,10 +214,11 @@ def _solve(
 
     def residuals(x: Floats) -> Floats:
         logs = np.log(expect(network, rows_at(x), given).predicted[:, places])
-        return np.asarray(np.where(usable, logs - measured, 0.0) * weights).ravel()
+        return whitening.of_errors(np.where(usable, logs - measured, 0.0).ravel())
 
     def jacobian(x: Floats) -> Sparse:
-        return linearize(network, rows_at(x), given, nudges, places)[1].by_row(10 * weights.ravel())
+        _, slopes = linearize(network, rows_at(x), given, nudges, places)
+        return whitening.of_slopes(slopes.having(10 * slopes.cells))
 
     low, high = ((bound - unknowns.guess) / unknowns.spread for bound in (unknowns.low, unknowns.high))
     start = np.clip((rows[0, unknowns.places] - unknowns.guess) / unknowns.spread, low + 1e-4, high - 1e-4)

@@ -51,7 +51,7 @@ def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepan
     for _ in range(4):  # iteratively reweighted
         standard = left / np.hypot(sampling, ROW_ERROR)
         wildness = standard / (robust.WILD * robust.deviation(standard) + 0.1)
-        weights = np.nan_to_num(row_noise(left, sampling).precisions() / (1 + wildness**2))
+        weights = np.nan_to_num(row_noise(left, sampling).as_independent().deviations ** -2 / (1 + wildness**2))
         information = (weights.T[:, None, :] * regressors.T) @ regressors
         covariances = np.linalg.inv(information + np.eye(spreads.shape[1]) / spreads[:, None, :] ** 2)
         coefficients = np.einsum("sfg,sg->sf", covariances, (weights * np.nan_to_num(logs)).T @ regressors)

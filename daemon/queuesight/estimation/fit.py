@@ -112,9 +112,11 @@ def refit(
     table = table.take(np.sort(evenly(by_load, most)))
 
     values[unknowns.places] = np.clip(values[unknowns.places], unknowns.low, unknowns.high)
-    for _ in range(1 if len(table) == most else 2):  # a better fit shows the noise better, while there is little
+    for turn in range(1 if len(table) == most else 2):  # a better fit shows the noise better, while there is little
         rows, given, residuals, sampling = residuals_of(network, table, values, signals, seconds)
         noise = row_noise(residuals, sampling)
+        if not turn and (fit.estimate.mean == fit.guess).any():  # a first guess errs alike in all rows, noise or not
+            noise = noise.as_independent()
         found, information = _solve(network, rows, given, network.places(signals), noise, unknowns)
         values[unknowns.places] = found
 

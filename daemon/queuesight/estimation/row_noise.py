@@ -34,9 +34,10 @@ class RowNoise(NamedTuple):
     deviations: Floats  # by row and signal
     correlations: Floats  # r, by signal
 
-    def precisions(self) -> Floats:
-        """For what changes slowly, such as a level. A row then counts as (1 − r) / (1 + r) of an independent one."""
-        return np.asarray((1 - self.correlations) / (1 + self.correlations) / self.deviations**2)
+    def as_independent(self) -> "RowNoise":
+        """With as much to say of a level, for which a row counts as (1 − r) / (1 + r) of an independent one."""
+        deviations, r = self
+        return RowNoise(deviations * np.sqrt((1 + r) / (1 - r)), np.zeros(len(r)))
 
     def whitening(self, usable: Flags) -> Whitening:
         weights, carried = np.where(usable, 1 / self.deviations, 0.0), np.zeros(usable.shape)

@@ -9,7 +9,7 @@ from queuesight.common.compiled import inner, kernel
 
 
 class Sparse(NamedTuple):
-    """The cells that aren't zero, in any order. No place has two."""
+    """The cells that aren't zero, in any order. No place has two, unless `plus` gave it them."""
 
     rows: Ints
     columns: Ints
@@ -45,18 +45,18 @@ class Sparse(NamedTuple):
         return Sparse(numbers[self.rows[kept]], self.columns[kept], self.cells[kept], len(rows), self.width)
 
     def plus(self, other: "Sparse") -> "Sparse":
-        """Only for products and `gram`, which add up the two cells that a place may then have."""
-        rows, columns = np.append(self.rows, other.rows), np.append(self.columns, other.columns)
-        return Sparse(rows, columns, np.append(self.cells, other.cells), self.height, self.width)
-
-    def beside(self, other: "Sparse") -> "Sparse":
+        """Where both have a cell, both are kept. Only products and `gram` add the two up."""
         return Sparse(
             np.concatenate([self.rows, other.rows]),
-            np.concatenate([self.columns, other.columns + self.width]),
+            np.concatenate([self.columns, other.columns]),
             np.concatenate([self.cells, other.cells]),
             self.height,
-            self.width + other.width,
+            self.width,
         )
+
+    def beside(self, other: "Sparse") -> "Sparse":
+        moved = other._replace(columns=other.columns + self.width)
+        return self._replace(width=self.width + other.width).plus(moved)
 
     def gram(self, weights: Floats) -> Floats:
         """Aᵀ W A, for a diagonal W."""

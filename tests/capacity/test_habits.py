@@ -58,6 +58,16 @@ def test_a_cost_follows_a_load_never_seen_and_comes_back_with_it():
     assert {suspect.subject for report in reports for suspect in report.suspects} == {"api.rate"}
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_cost_in_a_surge_is_true_and_steadier_than_a_single_window_shows_it(seed):
+    """A young baseline has a trend by chance, which says nothing of three times its load."""
+    rates = np.repeat([20, 60], [30, 40]) * np.exp(np.random.default_rng(seed).normal(0, 0.1, 70))
+    windows = noisy_windows(ONE_QUEUE, [{"api.rate": rate} for rate in rates], 0.05, seed, seconds=5)
+    demands = [report.parameters["api.demand"].value for report in track(ONE_QUEUE, windows, 5)[45:]]
+    assert np.diff(np.log(demands)).std() < 0.05 / 2
+    assert np.mean(demands) == approx(0.01, rel=0.04)
+
+
 def test_the_first_baseline_knows_how_demands_follow_load():
     last = track(ONE_QUEUE, cheaper_under_load([*np.linspace(10, 60, 20), 60]), 60)[-1]
     assert last.parameters["api.demand"].baseline == approx(0.01 * 3**-0.3, rel=0.04)

@@ -38,6 +38,17 @@ def test_a_hold_is_the_same_time_at_any_window(quantity, ratio, condition, secon
     assert run(quantity, [ratio] * (4000 // window), window, condition)[0] == [(seconds, "drift")]
 
 
+@pytest.mark.parametrize(("revised", "since"), [(540, 540), (900, 600)])
+def test_a_hold_counts_from_the_latest_dating_or_from_when_the_change_was_found_if_that_is_sooner(revised, since):
+    cases, told = {}, []
+    for time in range(600, 1500, 60):
+        changes = (Change(0, 0.3, 0.0, 0.01, 60 if time == 600 else min(revised, time), {}),)
+        finding = Finding("x.demand", "demand", changes, 1.0, 1.3, 1.3, 0.01, 1.0, True)
+        cases, events = apply_policy(cases, [finding], "healthy", DriftSettings(), time, 60)
+        told += [(event.since, event.time) for event in events]
+    assert told == [(since, since + 300)]
+
+
 def test_nothing_is_cheaper_during_an_overload():
     assert run("demand", [0.5] * 60, 60, "overloaded")[0] == []
 

@@ -121,6 +121,7 @@ def _followed(case: Case | None, finding: Finding, time: float, window: float) -
     new = Case(finding.since, time, time, finding.before, finding.shifted)
     if case is None or case.is_rise != new.is_rise:
         return new
-    since, named = min(case.since, time), min(case.named, time)  # the clock may have stepped back
+    named = min(case.named, time)  # the clock may have stepped back
+    since = min(finding.since if case.alert is None else case.since, named)  # more windows may date it better
     unseen = case.unseen + max(time - case.last - max(LONGEST_GAP, window), 0.0)
     return replace(new, since=since, named=named, alert=case.alert, unseen=unseen)

@@ -92,13 +92,15 @@ def predict(belief: Belief, stationary: Covariance, time: float, kept: float) ->
 def under_new_load(belief: Belief, nominal: Nominal, stationary: Covariance) -> Belief:
     """What a load beyond those seen does to costs comes and goes with that load, and not with time.
 
-    So on the way up its variance is added at once, and on the way down the wander shrinks in proportion.
+    A cost's deviation is w + slope · √beyond, with the same w and slope at both loads. This is the regression of the
+    one on the other, so what the windows have shown of the slope outlasts the chance in their loads.
     """
     if nominal.beyond == belief.beyond:
         return belief
-    now = stationary.variances()
-    before = now + (belief.beyond - nominal.beyond) * nominal.causes.whole_costs
-    kept = np.minimum(now / before, 1.0)
+    now, costs = stationary.variances(), nominal.causes.whole_costs
+    within = now - nominal.beyond * costs
+    before = within + belief.beyond * costs
+    kept = (within + math.sqrt(belief.beyond * nominal.beyond) * costs) / before
     covariance = np.outer(kept, kept) * belief.filter.covariance + np.diag(now - kept**2 * before)
     return replace(
         belief,

@@ -28,9 +28,13 @@ class Discrepancy:
     covariances: Stored  # of those, by signal
     lowest: float = 0.0  # the load that stands for any lower one
 
-    def at(self, network: Network, values: Floats) -> tuple[Floats, Floats]:
-        """By signal: its mean, and a variance that grows away from the conditions seen."""
-        [regressors] = _regressors(_conditions(network, values[None], self.mix, self.lowest) - self.centre)
+    def at(self, network: Network, values: Floats, highest: float) -> tuple[Floats, Floats]:
+        """By signal: its mean, and a variance that grows away from the conditions seen.
+
+        It stops at the `highest` load seen. What a surge does to the CPU belongs in the demands, which headroom reads.
+        """
+        conditions = _conditions(network, values[None], self.mix, self.lowest, highest or np.inf)
+        [regressors] = _regressors(conditions - self.centre)
         variances = self.covariances.reshape(len(self.covariances), len(regressors) ** 2)
         return self.coefficients @ regressors, variances @ (regressors[:, None] * regressors).ravel()
 
@@ -60,11 +64,11 @@ def regress(network: Network, residuals: Residuals, values: Floats) -> Discrepan
     return Discrepancy(mix, centre, coefficients, (covariances + covariances.mT) / 2, lowest)
 
 
-def _conditions(network: Network, rows: Floats, mix: Sequence[str], lowest: float = 0.0) -> Floats:
+def _conditions(network: Network, rows: Floats, mix: Sequence[str], low: float = 0.0, high: float = np.inf) -> Floats:
     total = network.total_load(rows)[:, None] + 1e-9
     replicas = rows[:, network.spans["replicas"]].sum(axis=1, keepdims=True)
     shares = rows.take(network.places(mix), axis=1) / total
-    return np.concatenate([np.log(np.maximum(total, lowest)), np.log(replicas), shares], axis=1)
+    return np.concatenate([np.log(total.clip(low, high)), np.log(replicas), shares], axis=1)
 
 
 def _regressors(conditions: Floats) -> Floats:

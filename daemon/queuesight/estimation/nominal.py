@@ -124,7 +124,7 @@ def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:
     directions = causes.members.by_column(sizes := np.maximum(sizes, 1e-9))
     shares = values[causes.places] / (units := sizes[causes.places])
 
-    discrepancy, unknown = baseline.discrepancy.at(network, values)
+    discrepancy, unknown = baseline.discrepancy.at(network, values, baseline.highest_load)
     own = np.concatenate([np.zeros(len(units)), unknown])
     if unseen:
         own[unseen] = (GUESS_SPREAD * shares[unseen]) ** 2

@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests.support.models import TWO_TIERS, monitor_of, simulated_windows
+from queuesight.capacity.headroom import headroom
+from queuesight.capacity.limits import limits_of
+from queuesight.capacity.room import carry, probe_of, room_of
+from queuesight.solver.solution import solve
+from tests.support.models import TWO_TIERS, chain, monitor_of, network_of, simulated_windows, tier
 
 SERVICE = {"objectives": {"buy.latency": "200ms"}}
 
@@ -27,3 +31,39 @@ def test_gauges_that_are_carried_along_stay_with_a_fresh_search():
     assert len(searches) < 100
     assert np.median(errors) < 0.02
     assert max(errors) < 0.1
+
+
+def carried(model, objectives, change):
+    """The headroom after the change, from a search before it."""
+    network = network_of(model)
+    limits, changed = limits_of(network, objectives, 0.7), network.with_values(change)
+    found = headroom(network, network.values, solve(network, network.values), limits)
+    room, load = room_of(network, network.values, limits, found, 0.0), float(network.total_load(changed))
+    return carry(network, solve(network, probe_of(network, changed, load, room)), load, limits, room).factor
+
+
+@pytest.mark.parametrize(
+    ("delay", "bound", "change"),
+    [
+        (0.1, 0.12, {"delay": 0.101}),
+        (0.1, 0.12, {"delay": 0.099}),
+        (0.1, 0.12, {"demand": 0.0104}),
+        (0.1, 0.12, {"rate": 30}),
+        (0.01, 0.1, {"delay": 0.015}),
+        (0.01, 0.1, {"demand": 0.0093}),
+    ],
+)
+def test_carried_headroom_follows_one_queue_by_the_textbook(delay, bound, change):
+    entry = {"rate": 20, "demand": 0.01, "delay": delay}
+    rate, demand, delay = (entry | change).values()
+    most = 1 / demand - 1 / (bound - delay)  # from latency = delay + demand / (1 - rate * demand)
+    factor = carried(tier({"api": entry}), {"api.latency": bound}, {f"api.{k}": v for k, v in change.items()})
+    assert factor == approx(most / rate, rel=0.01)
+
+
+def test_an_objective_that_load_does_not_touch_leaves_carried_headroom_alone():
+    model = chain(
+        ("web", {}, None, {"api": {"rate": 20, "demand": 0.01}}),
+        ("edge", {}, None, {"ping": {"rate": 1, "delay": 0.099}}),
+    )
+    assert carried(model, {"ping.latency": 0.1}, {"ping.delay": 0.0992}) == approx(5, rel=0.01)

@@ -3,12 +3,13 @@
 Whatever changes there is a change in the model or in the mix of requests, and not in the amount of load.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from queuesight.capacity.headroom import Headroom
-from queuesight.capacity.limits import Limits, breaches
+from queuesight.capacity.limits import Limits, bounded, breaches
 from queuesight.common.arrays import Floats, Stored
 from queuesight.model.network import Network
 from queuesight.solver.means import Solution
@@ -16,6 +17,16 @@ from queuesight.solver.solution import resources, solve
 
 PROBE = 0.7  # of the limit
 MOVED = 0.3  # in the logarithm of what any resource or objective has to spare there
+NUDGE = 0.03  # in the logarithm of the load, to take a slope
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """How the latency that sets the limit, over its bound, grows with the logarithm of the load."""
+
+    place: int  # of its objective, in `spare`
+    at_probe: float
+    at_limit: float
 
 
 @dataclass(frozen=True)
@@ -28,11 +39,14 @@ class Room:
     # At the probe:
     utilization: Stored
     spare: Stored
+    slopes: Slopes | None = None
 
 
 def room_of(network: Network, values: Floats, limits: Limits, found: Headroom, learned: float) -> Room:
-    probed = solve(network, network.with_load(values, PROBE * (found.factor or 1.0)))
-    return Room(found, float(network.total_load(values)), learned, *_readings(network, probed, limits))
+    at_limit = network.with_load(values, found.factor or 1.0)
+    probed = solve(network, network.with_load(at_limit, PROBE))
+    slopes = _slopes(network, at_limit, limits) if found.factor and len(limits.bounds) else None
+    return Room(found, float(network.total_load(values)), learned, *_readings(network, probed, limits), slopes)
 
 
 def probe_of(network: Network, values: Floats, load: float, room: Room) -> Floats:
@@ -41,17 +55,42 @@ def probe_of(network: Network, values: Floats, load: float, room: Room) -> Float
 
 
 def carry(network: Network, probed: Solution, load: float, limits: Limits, room: Room) -> Headroom | None:
-    """The limit lies where the busiest resource is as busy as it was. None if too much has changed to rely on that."""
+    """The limit lies where the busiest resource is as busy as it was. None if too much has changed to rely on that.
+
+    But latency also moves with no more work there, as by a delay. One step of Newton's method allows for that.
+    """
     utilization, spare = _readings(network, probed, limits)
-    if np.abs(spare - room.spare).max() > MOVED:
+    moved = spare - room.spare
+    if np.abs(moved).max() > MOVED:
         return None
     factor, bottleneck, low, high = room.headroom
     was, now = room.utilization.argmax(), utilization.argmax()
     if was != now and bottleneck == (names := resources(network, probed.values))[was]:
         bottleneck = names[now]
-    ratio = float(room.load / load * room.utilization[was] / utilization[now])
+    busier = float(utilization[now] / room.utilization[was])
+    ratio = room.load / load / busier
+    if slopes := room.slopes:
+        slower = _used(spare[slopes.place]) - _used(room.spare[slopes.place]) - slopes.at_probe * math.log(busier)
+        ratio *= math.exp(-slower / slopes.at_limit)
     return Headroom(factor and factor * ratio, bottleneck, low and low * ratio, high and high * ratio)
 
 
 def _readings(network: Network, probed: Solution, limits: Limits) -> tuple[Floats, Floats]:
     return probed.utilization + 1e-12, np.log(np.abs(breaches(network, probed, limits)) + 1e-9)
+
+
+def _used(spare: float) -> float:
+    """A latency over its bound, from the logarithm of what it has to spare."""
+    return 1 / (1 + math.exp(spare))
+
+
+def _slopes(network: Network, at_limit: Floats, limits: Limits) -> Slopes | None:
+    """None if no objective is reached at the limit, which a resource then sets."""
+    factors = [PROBE * math.exp(-NUDGE), PROBE, math.exp(-NUDGE), 1.0]
+    solved = solve(network, np.array([network.with_load(at_limit, factor) for factor in factors]))
+    used = bounded(network, solved, limits) / limits.bounds
+    nearest = int(used[-1].argmax())
+    below_probe, probe, below_limit, limit = used[:, nearest].tolist()
+    if abs(1 - limit) >= limit - below_limit:
+        return None
+    return Slopes(solved.utilization.shape[1] + nearest, (probe - below_probe) / NUDGE, (limit - below_limit) / NUDGE)

@@ -39,7 +39,7 @@ def carried(model, objectives, change):
     limits, changed = limits_of(network, objectives, 0.7), network.with_values(change)
     found = headroom(network, network.values, solve(network, network.values), limits)
     room, load = room_of(network, network.values, limits, found, 0.0), float(network.total_load(changed))
-    return carry(network, solve(network, probe_of(network, changed, load, room)), load, limits, room).factor
+    return carry(network, solve(network, probe_of(network, changed, load, room)), load, limits, room)
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,8 @@ def test_carried_headroom_follows_one_queue_by_the_textbook(delay, bound, change
     entry = {"rate": 20, "demand": 0.01, "delay": delay}
     rate, demand, delay = (entry | change).values()
     most = 1 / demand - 1 / (bound - delay)  # from latency = delay + demand / (1 - rate * demand)
-    factor = carried(tier({"api": entry}), {"api.latency": bound}, {f"api.{k}": v for k, v in change.items()})
-    assert factor == approx(most / rate, rel=0.01)
+    found = carried(tier({"api": entry}), {"api.latency": bound}, {f"api.{k}": v for k, v in change.items()})
+    assert found.factor == approx(most / rate, rel=0.01)
 
 
 def test_an_objective_that_load_does_not_touch_leaves_carried_headroom_alone():
@@ -66,4 +66,9 @@ def test_an_objective_that_load_does_not_touch_leaves_carried_headroom_alone():
         ("web", {}, None, {"api": {"rate": 20, "demand": 0.01}}),
         ("edge", {}, None, {"ping": {"rate": 1, "delay": 0.099}}),
     )
-    assert carried(model, {"ping.latency": 0.1}, {"ping.delay": 0.0992}) == approx(5, rel=0.01)
+    assert carried(model, {"ping.latency": 0.1}, {"ping.delay": 0.0992}).factor == approx(5, rel=0.01)
+
+
+def test_an_objective_that_is_now_broken_by_as_much_as_it_had_to_spare_is_searched_for_again():
+    model = tier({"api": {"rate": 20, "demand": 0.01, "delay": 0.1}})  # 115.4 ms at the probe
+    assert carried(model, {"api.latency": 0.12}, {"api.delay": 0.1096}) is None

@@ -16,7 +16,7 @@ from queuesight.solver.means import Solution
 from queuesight.solver.solution import resources, solve
 
 PROBE = 0.7  # of the limit
-MOVED = 0.3  # in the logarithm of what any resource or objective has to spare there
+MOVED = 0.3  # of what any resource or objective has to spare there
 NUDGE = 0.03  # in the logarithm of the load, to take a slope
 
 
@@ -60,8 +60,7 @@ def carry(network: Network, probed: Solution, load: float, limits: Limits, room:
     But latency also moves with no more work there, as by a delay. One step of Newton's method allows for that.
     """
     utilization, spare = _readings(network, probed, limits)
-    moved = spare - room.spare
-    if np.abs(moved).max() > MOVED:
+    if (np.abs(spare - room.spare) > MOVED * np.abs(room.spare)).any():
         return None
     factor, bottleneck, low, high = room.headroom
     was, now = room.utilization.argmax(), utilization.argmax()
@@ -70,18 +69,14 @@ def carry(network: Network, probed: Solution, load: float, limits: Limits, room:
     busier = float(utilization[now] / room.utilization[was])
     ratio = room.load / load / busier
     if slopes := room.slopes:
-        slower = _used(spare[slopes.place]) - _used(room.spare[slopes.place]) - slopes.at_probe * math.log(busier)
+        used, was_used = (1 / (1 + float(s[slopes.place])) for s in (spare, room.spare))  # of the latency's bound
+        slower = used - was_used - slopes.at_probe * math.log(busier)
         ratio *= math.exp(-slower / slopes.at_limit)
     return Headroom(factor and factor * ratio, bottleneck, low and low * ratio, high and high * ratio)
 
 
 def _readings(network: Network, probed: Solution, limits: Limits) -> tuple[Floats, Floats]:
-    return probed.utilization + 1e-12, np.log(np.abs(breaches(network, probed, limits)) + 1e-9)
-
-
-def _used(spare: float) -> float:
-    """A latency over its bound, from the logarithm of what it has to spare."""
-    return 1 / (1 + math.exp(spare))
+    return probed.utilization + 1e-12, -breaches(network, probed, limits)
 
 
 def _slopes(network: Network, at_limit: Floats, limits: Limits) -> Slopes | None:

@@ -6,7 +6,7 @@ from pytest import approx
 
 from queuesight.estimation.history import MAX_ROWS, History, admit
 from tests.support.habits import GUESSED, NETWORK, ROUTES, WINDOW, cycle, latency_under, load_of, windows_of
-from tests.support.models import ONE_QUEUE, monitor_of, noisy_windows, track
+from tests.support.models import ONE_QUEUE, monitor_of, noisy_windows, tier, track
 
 DAY = 240  # windows; the memory goes by load, so a short day serves
 BEYOND = {f"{name}.rate": 1.95 * route["rate"] for name, route in ROUTES.items()}  # 1.3 times the peak
@@ -66,6 +66,20 @@ def test_a_cost_in_a_surge_is_true_and_steadier_than_a_single_window_shows_it(se
     demands = [report.parameters["api.demand"].value for report in track(ONE_QUEUE, windows, 5)[45:]]
     assert np.diff(np.log(demands)).std() < 0.05 / 2
     assert np.mean(demands) == approx(0.01, rel=0.04)
+
+
+@pytest.mark.parametrize("seed", range(1, 9))
+def test_a_surge_that_queues_otherwise_than_the_model_says_is_no_drift(seed):
+    """The tier serves in order, and the model shares its core. A light load hardly shows the difference."""
+    routes = {
+        "read": {"rate": 100, "demand": 0.002, "delay": 0.004},
+        "write": {"rate": 10, "demand": 0.008, "delay": 0.012},
+    }
+    loads = [*(0.8 + 0.2 * np.sin(np.arange(60) / 8)), *[2.4] * 20]
+    rates = [{"read.rate": 100 * load, "write.rate": 10 * load} for load in loads]
+    reports = track(tier(routes), noisy_windows(tier(routes, discipline="fcfs"), rates, 0.02, seed, 60), 60)
+    assert reports[-1].trusted
+    assert not any(report.drift for report in reports)
 
 
 def test_the_first_baseline_knows_how_demands_follow_load():

@@ -129,6 +129,10 @@ class Causes:
         return np.isin(np.arange(len(self.each)), measured)
 
     @cached_property
+    def cpu_signals(self) -> Flags:
+        return np.array([self.network.slots[s].quantity in ("busy", "utilization") for s in self.signals], bool)
+
+    @cached_property
     def wander(self) -> Floats:
         return np.array([KINDS[cause.kind].wander for cause in self.each])
 

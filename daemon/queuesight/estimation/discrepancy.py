@@ -29,12 +29,8 @@ class Discrepancy:
     lowest: float = 0.0  # the load that stands for any lower one
 
     def at(self, network: Network, values: Floats, highest: float) -> tuple[Floats, Floats]:
-        """By signal: its mean, and a variance that grows away from the conditions seen.
-
-        It stops at the `highest` load seen. What a surge does to the CPU belongs in the demands, which headroom reads.
-        """
-        conditions = _conditions(network, values[None], self.mix, self.lowest, highest or np.inf)
-        [regressors] = _regressors(conditions - self.centre)
+        """By signal: its mean, and a variance that grows away from the conditions seen, up to the `highest` load."""
+        [regressors] = _regressors(_conditions(network, values[None], self.mix, self.lowest, highest) - self.centre)
         variances = self.covariances.reshape(len(self.covariances), len(regressors) ** 2)
         return self.coefficients @ regressors, variances @ (regressors[:, None] * regressors).ravel()
 

@@ -124,15 +124,17 @@ def nominal_of(causes: Causes, baseline: Baseline, inputs: Floats) -> Nominal:
     directions = causes.members.by_column(sizes := np.maximum(sizes, 1e-9))
     shares = values[causes.places] / (units := sizes[causes.places])
 
-    discrepancy, unknown = baseline.discrepancy.at(network, values, baseline.highest_load)
+    beyond = variance_beyond(baseline.highest_load, float(network.total_load(values)))
+    discrepancy, unknown = baseline.discrepancy.at(network, values, baseline.highest_load or math.inf)
+    if beyond:  # no trend is followed there, and the doubt about the CPU is that about the costs, which headroom reads
+        unknown = np.where(causes.cpu_signals, unknown, baseline.discrepancy.at(network, values, math.inf)[1])
     own = np.concatenate([np.zeros(len(units)), unknown])
     if unseen:
         own[unseen] = (GUESS_SPREAD * shares[unseen]) ** 2
     covariance = Covariance(fit.estimate.covariance, fitted, shares[fitted] / fit.estimate.mean, own)
     floor = (LEAST - 1) * np.where(causes.kinds["wait"][: len(units)], 0.9, shares)
-    latencies, beyond = baseline.latencies, variance_beyond(baseline.highest_load, float(network.total_load(values)))
     return Nominal(
-        causes, reference, values, least, directions, units, floor, latencies, covariance, discrepancy, beyond
+        causes, reference, values, least, directions, units, floor, baseline.latencies, covariance, discrepancy, beyond
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from queuesight.common.arrays import Flags, Floats, Ints
 from queuesight.common.sparse import Sparse
-from queuesight.model.network import Network
+from queuesight.model.network import CPU_MEASUREMENTS, Network
 
 DAY = 86_400.0
 STEP, WARMING, TRANSIENT, OUTLIER = math.inf, 1_200.0, 200.0, 1e-3  # the lifetimes of a change, in seconds
@@ -130,7 +130,7 @@ class Causes:
 
     @cached_property
     def cpu_signals(self) -> Flags:
-        return np.array([self.network.slots[s].quantity in ("busy", "utilization") for s in self.signals], bool)
+        return np.array([self.network.slots[s].quantity in CPU_MEASUREMENTS for s in self.signals], bool)
 
     @cached_property
     def wander(self) -> Floats:

@@ -13,6 +13,7 @@ from queuesight.estimation.causes import CALLS, WAIT, Causes, Traits
 from queuesight.estimation.laws import Given
 from queuesight.estimation.measurement import given_by, linearize
 from queuesight.estimation.nominal import Nominal
+from queuesight.model.network import CPU_MEASUREMENTS
 from queuesight.solver.sensitivity import sampling_variance
 
 USELESS = 9.0  # a signal with a larger relative variance than this is left out
@@ -122,7 +123,7 @@ def _layout(causes: Causes) -> _Layout:
     return _Layout(
         causes.network.places(causes.signals),
         np.array([slot.owner if slot.quantity == "latency" else -1 for slot in slots], np.int64),
-        np.array([slot.owner if slot.quantity in ("busy", "utilization") else -1 for slot in slots], np.int64),
+        np.array([slot.owner if slot.quantity in CPU_MEASUREMENTS else -1 for slot in slots], np.int64),
         np.array([JITTER[slot.quantity] for slot in slots]),
         causes.wander[len(causes.places) :] ** 2,
     )

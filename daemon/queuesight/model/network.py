@@ -28,7 +28,8 @@ SIZES = ("cores", "quota", "replicas", "threads")
 LOADS = ("rate", "users")
 INPUTS = SIZES + LOADS
 PARAMETERS = ("background", "demand", "delay", "think", "calls")
-MEASUREMENTS = ("busy", "utilization", "busy_threads", "latency", "throughput")
+CPU_MEASUREMENTS = ("busy", "utilization")
+MEASUREMENTS = (*CPU_MEASUREMENTS, "busy_threads", "latency", "throughput")
 # Of an entry's latency. They follow from a solution, and are no part of its vector of measurements.
 PERCENTILES = {"p50": 0.5, "p90": 0.9, "p95": 0.95, "p99": 0.99, "p999": 0.999}
 LATENCIES = ("latency", *PERCENTILES)

@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from queuesight.model.network import (
+    CPU_MEASUREMENTS,
     DELAY,
     INPUTS,
     LATENCIES,
@@ -67,7 +68,7 @@ class _Range(NamedTuple):
 @lru_cache(4096)
 def _range_of(network: Network, address: str) -> _Range:
     name, quantity, owner, _ = network.slots[address]
-    if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
+    if quantity not in CPU_MEASUREMENTS or network.shape.discipline[owner] == DELAY:
         return _Range(quantity, *RANGES.get(quantity, (0, 1e9)))
     sizes = tuple(f"{name}.{size}" for size in ("cores", "quota", "replicas") if quantity == "busy")
     return _Range(quantity, 0, OVER_CAPACITY, sizes, tuple(network.values[network.places(sizes)].tolist()))
@@ -77,7 +78,7 @@ def _is_spike(quantity: str, before: float, after: float, seconds: float) -> boo
     if quantity in ("rate", "users", "throughput"):
         count = 1.0 if quantity == "users" else seconds
         before, after, limit = before * count + FEW, after * count + FEW, LOAD_SPIKE
-    elif quantity in ("busy", "utilization"):
+    elif quantity in CPU_MEASUREMENTS:
         return before > SPIKE * after  # upwards, the cores are the limit
     else:
         return False  # an outage is just such a leap in latency

@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Mapping, Sequence
 
-from queuesight.model.network import DELAY, LATENCIES, PERCENTILES, Network
+from queuesight.model.network import CPU_MEASUREMENTS, DELAY, LATENCIES, PERCENTILES, Network
 from queuesight.model.readings import serves_nothing
 
 
@@ -36,7 +36,7 @@ def signal_fault(network: Network, address: str, values: Mapping[str, float]) ->
         )
     if value < 0:
         return "negative"
-    if quantity not in ("busy", "utilization") or network.shape.discipline[owner] == DELAY:
+    if quantity not in CPU_MEASUREMENTS or network.shape.discipline[owner] == DELAY:
         return None
     if quantity == "utilization":
         return "looks like percent, and 0 to 1 is meant; add `scale: 0.01`" if value > 1.1 else None
